@@ -1,0 +1,80 @@
+"""The receiver's first steps: least squares, despreading and linear interpolation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact, Int
+
+from jaxcsi.dmrs.config import Dmrs
+from jaxcsi.dmrs.sequence import pilot_grid
+
+
+def least_squares(
+    dmrs: Dmrs, y: Complex[Array, "symbol subcarrier row column"]
+) -> Complex[Array, "symbol subcarrier row column"]:
+    """``S(t)^H Y(t)``."""
+    return jnp.asarray(pilot_grid(dmrs).conj(), y.dtype)[..., None, None] * y
+
+
+def despread_time(
+    dmrs: Dmrs, y: Complex[Array, "symbol subcarrier row column"]
+) -> Complex[Array, "cover pilot row column"]:
+    """The paper's ``Y^LS = sum_k C_k H_k^PS + Z`` for each cover.
+
+    ``Z`` has the variance ``noise_var / T_p``.
+    """
+    first = dmrs.covers.members[:, 0]
+    on_pilots = least_squares(dmrs, y)[:, dmrs.pilot_subcarriers[first]]
+    weight = jnp.asarray(dmrs.time_code[first].T / dmrs.num_symbols, y.real.dtype)
+    return jnp.sum(weight[:, :, None, None, None] * on_pilots, axis=0)
+
+
+def code_blocks(dmrs: Dmrs) -> Int[np.ndarray, "block length"]:
+    """The pilots over which the frequency codes are orthogonal: 4 with Release 18 ports, else 2.
+
+    Any four adjacent pilots will do, so a last incomplete block borrows from the one before.
+    """
+    length = 4 if np.any(dmrs.cyclic_shift % 2) else 2
+    starts = np.minimum(np.arange(0, dmrs.num_pilots, length), dmrs.num_pilots - length)
+    return starts[:, None] + np.arange(length)
+
+
+def block_centres(dmrs: Dmrs) -> Float[np.ndarray, "user block"]:
+    """The subcarrier, perhaps fractional, in the middle of each code block."""
+    return dmrs.pilot_subcarriers[:, code_blocks(dmrs)].mean(axis=-1)
+
+
+def despread(
+    dmrs: Dmrs, y: Complex[Array, "symbol subcarrier row column"]
+) -> Complex[Array, "user block row column"]:
+    """Each user's channel at :func:`block_centres`, exact where it is flat over a block.
+
+    The noise has the variance ``noise_var / (T_p length)``.
+    """
+    decoded = remove_code(dmrs, despread_time(dmrs, y)[dmrs.covers.of_user])
+    return decoded[:, code_blocks(dmrs)].mean(axis=2)
+
+
+def remove_code(
+    dmrs: Dmrs, coded: Complex[Array, "user pilot *rest"]
+) -> Complex[Array, "user pilot *rest"]:
+    """``C_u^H`` applied for each user."""
+    code = dmrs.frequency_code.conj()
+    return coded * code.reshape(code.shape + (1,) * (coded.ndim - 2))
+
+
+def interpolate(
+    values: Inexact[Array, "user known *rest"],
+    known_subcarriers: Float[np.ndarray, "user known"] | Int[np.ndarray, "user known"],
+    num_subcarriers: int,
+) -> Inexact[Array, "user subcarrier *rest"]:
+    """Linear interpolation over frequency; the outermost values hold to the band's edges."""
+    last = known_subcarriers.shape[1] - 1
+    place = np.array(
+        [np.interp(np.arange(num_subcarriers), k, np.arange(last + 1)) for k in known_subcarriers]
+    )
+    left = place.astype(np.int32)
+    weight = jnp.asarray(place - left, values.real.dtype)
+    weight = weight.reshape(place.shape + (1,) * (values.ndim - 2))
+    pick = jax.vmap(lambda rows, index: rows.at[index].get(mode="promise_in_bounds"))
+    return (1 - weight) * pick(values, left) + weight * pick(values, np.minimum(left + 1, last))

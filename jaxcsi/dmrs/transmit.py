@@ -1,0 +1,36 @@
+"""What the users send and what the base station receives."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
+
+from jaxcsi.dmrs.config import Dmrs
+from jaxcsi.dmrs.sequence import pilot_grid
+
+
+def resource_grid(dmrs: Dmrs) -> Complex[np.ndarray, "symbol user subcarrier"]:
+    """``w_t w_f r`` on each user's pilots and zero elsewhere, with no power boost."""
+    codes = np.zeros((dmrs.num_users, dmrs.num_subcarriers), np.complex128)
+    np.put_along_axis(codes, dmrs.pilot_subcarriers, dmrs.frequency_code, axis=1)
+    return dmrs.time_code.T[:, :, None] * codes * pilot_grid(dmrs)[:, None]
+
+
+def transmit(
+    dmrs: Dmrs, h: Complex[Array, "*symbol user subcarrier row column"]
+) -> Complex[Array, "symbol subcarrier row column"]:
+    """The noise-free received DMRS, ``Y(t) = sum_k w_tk S(t) C_k P H_k(t)``.
+
+    A channel without a symbol axis holds for all DMRS symbols.
+    """
+    sent = jnp.asarray(resource_grid(dmrs), h.dtype)
+    return jnp.sum(sent[..., None, None] * h, axis=1)
+
+
+def add_noise(
+    key: PRNGKeyArray, signal: Complex[Array, "*shape"], noise_var: ArrayLike
+) -> Complex[Array, "*shape"]:
+    """Add circular Gaussian noise of variance ``noise_var`` to each complex entry."""
+    # Drawn in single precision always, so that a seed gives the same noise with x64 on.
+    noise = jax.random.normal(key, signal.shape, jnp.complex64)
+    return signal + (jnp.sqrt(noise_var) * noise).astype(signal.dtype)

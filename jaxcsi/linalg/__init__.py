@@ -1,0 +1,1 @@
+"""Structured linear algebra: Toeplitz, banded, subspace and eigenvalue kernels."""

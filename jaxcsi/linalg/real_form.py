@@ -1,0 +1,45 @@
+"""Real arithmetic for covariances of evenly or symmetrically placed samples.
+
+Reversing such a covariance conjugates it (it is centro-Hermitian). The unitary
+``T = ((1 - j) I + (1 + j) J) / 2``, with ``J`` the reversal, then makes ``T A T^H`` real, which
+quarters the cost of factoring it and halves the cost of applying it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from jaxcsi._tracing import full_precision
+
+
+def real_form(matrix: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """``T A T^H`` of a centro-Hermitian ``A``."""
+    return matrix.real + matrix.imag[..., ::-1]
+
+
+def to_real_basis(x: Complex[Array, "*shape"], axis: int = 0) -> Complex[Array, "*shape"]:
+    """``T x`` along an axis."""
+    return (0.5 - 0.5j) * x + (0.5 + 0.5j) * jnp.flip(x, axis)
+
+
+def from_real_basis(x: Complex[Array, "*shape"], axis: int = 0) -> Complex[Array, "*shape"]:
+    """``T^H x`` along an axis."""
+    return (0.5 + 0.5j) * x + (0.5 - 0.5j) * jnp.flip(x, axis)
+
+
+def split(x: Complex[Array, "*batch k"]) -> Float[Array, "*batch 2*k"]:
+    """Real and imaginary parts side by side, for a real matrix to act on both at once."""
+    return jnp.concatenate([x.real, x.imag], axis=-1)
+
+
+def join(parts: Float[Array, "*batch 2*k"]) -> Complex[Array, "*batch k"]:
+    """The inverse of :func:`split`."""
+    return jax.lax.complex(*jnp.split(parts, 2, axis=-1))
+
+
+@full_precision
+def complex_matmul(
+    a: Complex[Array, "*batch m k"], b: Complex[Array, "*batch k n"]
+) -> Complex[Array, "*batch m n"]:
+    """``a @ b`` as one real product, which XLA runs about twice as fast on a CPU."""
+    return join(split(a) @ jnp.concatenate([split(b), split(1j * b)], axis=-2))

@@ -1,0 +1,24 @@
+"""What a receiver knows of its own set-up."""
+
+import dataclasses
+
+from jaxcsi._tracing import check_range
+from jaxcsi.dmrs.config import Dmrs
+from jaxcsi.paths import PlanarArray
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Link:
+    """The DMRS, the array and the subcarrier spacing. Hashable, and static under ``jit``."""
+
+    dmrs: Dmrs = dataclasses.field(default_factory=Dmrs)
+    array: PlanarArray = dataclasses.field(default_factory=PlanarArray)
+    subcarrier_spacing_hz: float = 30e3
+
+    def __post_init__(self) -> None:
+        check_range("subcarrier_spacing", self.subcarrier_spacing_hz, 1.0)
+
+    @property
+    def channel_shape(self) -> tuple[int, int, int, int]:
+        """``(user, subcarrier, row, column)``."""
+        return self.dmrs.num_users, self.dmrs.num_subcarriers, self.array.rows, self.array.columns

@@ -1,0 +1,90 @@
+"""Propagation paths, their steering vectors and the correlations they imply.
+
+The array is planar with half-wavelength spacing. Rows run up (+z) and columns along +y, and a
+direction is the pair of cosines that the way towards the source makes with those two axes.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxcsi._tracing import check_range, full_precision
+
+
+@dataclasses.dataclass(frozen=True)
+class PlanarArray:
+    """The base station's array: ``M_v`` rows by ``M_h`` columns."""
+
+    rows: int = 4
+    columns: int = 16
+
+    def __post_init__(self) -> None:
+        check_range("array rows", self.rows, 1)
+        check_range("array columns", self.columns, 1)
+
+    @property
+    def size(self) -> int:
+        """The number of antennas, ``M``."""
+        return self.rows * self.columns
+
+    def __str__(self) -> str:
+        return f"{self.rows}x{self.columns}"
+
+
+class Paths(NamedTuple):
+    """Delays, directions and mean powers of uncorrelated paths. Zero power marks padding."""
+
+    delay_s: Float[Array, "*batch path"]
+    cos_vertical: Float[Array, "*batch path"]
+    cos_horizontal: Float[Array, "*batch path"]
+    power: Float[Array, "*batch path"]
+
+
+def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """``exp(j 2 pi cycles)``."""
+    return jnp.exp(2j * jnp.pi * (cycles - jnp.round(cycles)))
+
+
+def vandermonde(cycles: Float[Array, " path"], size: int) -> Complex[Array, "size path"]:
+    """``exp(j 2 pi n cycles)`` for ``n < size``."""
+    # Two short tables and their products replace most of the sines and cosines.
+    step = max(1, round(size**0.5))
+    fine = phasor(jnp.arange(step, dtype=cycles.dtype)[:, None] * cycles)
+    coarse = phasor(jnp.arange(0, size, step, dtype=cycles.dtype)[:, None] * cycles)
+    return (coarse[:, None] * fine).reshape(-1, cycles.size)[:size]
+
+
+def delay_steering(
+    delay_s: Float[Array, " path"], num_subcarriers: int, spacing_hz: ArrayLike
+) -> Complex[Array, "subcarrier path"]:
+    """The paper's ``b(tau)``: ``exp(-j 2 pi n spacing tau)`` on subcarrier ``n``."""
+    return vandermonde(-delay_s * spacing_hz, num_subcarriers)
+
+
+def line_steering(cosine: Float[Array, " path"], size: int) -> Complex[Array, "element path"]:
+    """The paper's ``a_v`` or ``a_h``: ``exp(j pi n cosine)`` on element ``n`` of one axis."""
+    return vandermonde(cosine / 2, size)
+
+
+def array_steering(paths: Paths, array: PlanarArray) -> Complex[Array, "antenna path"]:
+    """The paper's ``a = a_v kron a_h``; antennas are in row-major order."""
+    vertical = line_steering(paths.cos_vertical, array.rows)
+    horizontal = line_steering(paths.cos_horizontal, array.columns)
+    return (vertical[:, None] * horizontal).reshape(array.size, -1)
+
+
+@full_precision
+def frequency_correlation(
+    paths: Paths, num_lags: int, spacing_hz: ArrayLike
+) -> Complex[Array, " lag"]:
+    """First column of the Toeplitz ``R^f = sum_l rho_l b(tau_l) b(tau_l)^H``."""
+    return delay_steering(paths.delay_s, num_lags, spacing_hz) @ paths.power
+
+
+@full_precision
+def antenna_covariance(paths: Paths, array: PlanarArray) -> Complex[Array, "antenna antenna"]:
+    """``R^s = sum_l rho_l a_l a_l^H``."""
+    steering = array_steering(paths, array)
+    return (steering * paths.power) @ steering.conj().T

@@ -1,0 +1,63 @@
+"""What goes into a cell of the database and what comes out."""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from jaxcsi.paths import Paths
+
+
+class Soundings(NamedTuple):
+    """One cell's noisy least-squares channels on adjacent subcarriers.
+
+    Attributes:
+        h: The soundings. All after the first ``num_used`` are padding and must be zero.
+        noise_var: Variance of the noise on one entry of ``h``.
+        num_used: How many soundings are real, ``W``.
+    """
+
+    h: Complex[Array, "*cell sounding subcarrier row column"]
+    noise_var: Float[Array, "*cell"]
+    num_used: Int[Array, "*cell"]
+
+
+class Scsi(NamedTuple):
+    """Statistical CSI of one cell or user.
+
+    Attributes:
+        paths: The paper's SCSI: delays, directions and powers.
+        delay_jitter_s: How far each path's delay moves within the cell, as an RMS value.
+        cos_jitter: The same for its horizontal direction cosine.
+        diffuse_power: Power that the paths leave unexplained, per resource element and antenna.
+    """
+
+    paths: Paths
+    delay_jitter_s: Float[Array, "*batch path"]
+    cos_jitter: Float[Array, "*batch path"]
+    diffuse_power: Float[Array, "*batch"]
+
+    @property
+    def total_power(self) -> Float[Array, "*batch"]:
+        """Mean channel power per resource element and antenna."""
+        return self.paths.power.sum(axis=-1) + self.diffuse_power
+
+
+class ScsiSource(Protocol):
+    """A way to find one cell's paths. Its settings are its fields."""
+
+    def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
+        """The paths, padded with zero power to a length that the shapes alone decide."""
+
+
+def ideal_scsi(paths: Paths) -> Scsi:
+    """True paths as SCSI: nothing moves and nothing is left unexplained."""
+    still = jnp.zeros_like(paths.power)
+    return Scsi(paths, still, still, still.sum(axis=-1))
+
+
+def unknown_scsi(power: Float[ArrayLike, "*batch"], num_paths: int = 1) -> Scsi:
+    """The SCSI of a user about whom only the power is known: all of it is diffuse."""
+    power = jnp.asarray(power) * 1.0
+    none = jnp.zeros((*power.shape, num_paths), power.dtype)
+    return Scsi(Paths(none, none, none, none), none, none, power)

@@ -1,0 +1,112 @@
+"""Eigenvalues and eigenvectors of a general complex matrix, on every platform.
+
+JAX's own ``eig`` has no TPU rule and no stable export for CUDA, so away from the CPU the shifted
+QR algorithm (Golub and Van Loan, *Matrix Computations*, chapter 7) is written out.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Int
+
+from jaxcsi._tracing import full_precision
+
+Square = Complex[Array, "n n"]
+Eigenpairs = tuple[Complex[Array, " n"], Square]
+
+_MAX_SWEEPS_PER_EIGENVALUE = 40
+_SWEEPS_TO_ODD_SHIFT = 10
+
+
+def eig(matrix: Square) -> Eigenpairs:
+    """Eigenvalues, in no set order, and the unit right eigenvectors as columns."""
+    return jax.lax.platform_dependent(matrix, cpu=_lapack_eig, default=portable_eig)
+
+
+def _lapack_eig(matrix: Square) -> Eigenpairs:
+    values, vectors = jnp.linalg.eig(matrix)
+    return values, vectors
+
+
+@full_precision
+def portable_eig(matrix: Square) -> Eigenpairs:
+    """:func:`eig` from products and QR factorisations, which lower for CUDA and TPU."""
+    largest = jnp.abs(matrix).max()
+    scale = jnp.where(largest > 0, largest, 1)
+    triangle, basis = _schur(*_hessenberg(matrix / scale))
+    vectors = basis @ _triangle_eigenvectors(triangle)
+    return scale * jnp.diag(triangle), vectors / jnp.linalg.norm(vectors, axis=0)
+
+
+def _hessenberg(matrix: Square) -> tuple[Square, Square]:
+    """``H`` and a unitary ``Q`` with ``matrix = Q H Q^H``, by Householder reflections."""
+    index = jnp.arange(len(matrix))
+
+    def reflect(k: int, state: tuple[Square, Square]) -> tuple[Square, Square]:
+        h, q = state
+        v = jnp.where(index > k, h[:, k], 0)
+        v += (index == k + 1) * jnp.linalg.norm(v) * jnp.exp(1j * jnp.angle(v[k + 1]))
+        length = jnp.linalg.norm(v)
+        v /= jnp.where(length > 0, length, 1)
+        h -= 2 * jnp.outer(v, v.conj() @ h)
+        return h - 2 * jnp.outer(h @ v, v.conj()), q - 2 * jnp.outer(q @ v, v.conj())
+
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    h, q = jax.lax.fori_loop(0, len(matrix) - 2, reflect, (matrix, identity))
+    return jnp.triu(h, -1), q
+
+
+def _schur(hessenberg: Square, basis: Square) -> tuple[Square, Square]:
+    """Shifted QR sweeps on the leading block, which shrinks as its last row converges.
+
+    A sweep is one dense factorisation: more arithmetic than a chain of rotations, but far fewer
+    steps in sequence, which is what an accelerator pays for. No convergence gives NaN.
+    """
+    size, eps = len(hessenberg), jnp.finfo(hessenberg.dtype).eps
+    index, identity = jnp.arange(size), jnp.eye(size, dtype=hessenberg.dtype)
+    State = tuple[Square, Square, Int[Array, ""], Int[Array, ""]]
+
+    def last_unconverged(h: Square) -> Int[Array, ""]:
+        return jnp.max(jnp.where(jnp.abs(jnp.diag(h, -1)) > eps, index[1:], 0), initial=0)
+
+    def sweep(state: State) -> State:
+        h, z, last, sweeps = state
+        shift = _wilkinson_shift(h, last)
+        # Wilkinson's shift stalls on a cyclic permutation, whose eigenvalues fill the circle.
+        stalled = sweeps % _SWEEPS_TO_ODD_SHIFT == _SWEEPS_TO_ODD_SHIFT - 1
+        shift += stalled * (0.6 + 0.45j) * jnp.abs(h[last, last - 1])
+        active = (index[:, None] <= last) & (index <= last)
+        q, r = jnp.linalg.qr(jnp.where(active, h - shift * identity, identity))
+        h = jnp.where(active, jnp.triu(r @ q, -1) + shift * identity, jnp.triu(q.conj().T @ h))
+        now = last_unconverged(h)
+        return h, z @ q, now, jnp.where(now < last, 0, sweeps + 1)
+
+    def unfinished(state: State) -> Array:
+        return (state[2] > 0) & (state[3] < _MAX_SWEEPS_PER_EIGENVALUE)
+
+    start = (hessenberg, basis, last_unconverged(hessenberg), jnp.int32(0))
+    h, z, last, _ = jax.lax.while_loop(unfinished, sweep, start)
+    return jnp.where(last > 0, jnp.nan, jnp.triu(h)), z
+
+
+def _wilkinson_shift(h: Square, last: Int[Array, ""]) -> Complex[Array, ""]:
+    """The eigenvalue of the trailing 2 x 2 block that is nearer to its corner."""
+    half_gap = (h[last - 1, last - 1] - h[last, last]) / 2
+    coupling = h[last - 1, last] * h[last, last - 1]
+    root = jnp.sqrt(half_gap**2 + coupling)
+    larger = half_gap + jnp.where((half_gap.conj() * root).real < 0, -root, root)
+    return h[last, last] - coupling / jnp.where(larger == 0, 1, larger)
+
+
+def _triangle_eigenvectors(triangle: Square) -> Square:
+    """Back-substitution for all eigenvectors at once, from the last row up."""
+    size, eps = len(triangle), jnp.finfo(triangle.dtype).eps
+    index, values = jnp.arange(size), jnp.diag(triangle)
+
+    def substitute(step: int, x: Square) -> Square:
+        row = size - 1 - step
+        gap = values - values[row]
+        solved = triangle[row] @ x / jnp.where(jnp.abs(gap) < eps, eps, gap)
+        x = x.at[row].set(jnp.where(index > row, solved, index == row))
+        return x / jnp.maximum(jnp.abs(x[row]), 1)  # equal eigenvalues would overflow
+
+    return jax.lax.fori_loop(0, size, substitute, jnp.zeros_like(triangle))

@@ -1,0 +1,1 @@
+"""Figures of results and databases. Nothing here uses pyplot or needs a display."""

@@ -1,0 +1,157 @@
+"""A view's panels as curves with intervals."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxcsi.plots.labels import coordinates_along, describe, name_and_units
+from jaxcsi.plots.scales import BAND_COLOUR, compress_above, failure_level, set_x_axis
+from jaxcsi.plots.style import CEILING, METHOD_LOOKS, Look, line_style, method_looks, ordered_looks
+from jaxcsi.plots.view import View, is_numeric
+
+Where = Mapping[str, int]
+_NEUTRAL = Look("", "#444444", "o")
+_MAX_MARKERS = 16
+
+
+class Curve(NamedTuple):
+    """One line of one panel; ``rank`` is its place in the legend."""
+
+    label: str
+    rank: tuple[int, ...]
+    style: dict[str, Any]
+    values: np.ndarray
+    half_width: np.ndarray
+
+
+def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, Artist]:
+    """Draw all panels on one vertical scale, and return the legend's entries."""
+    numeric = is_numeric(coordinates_along(view.values, view.x)[0])
+    curves = [list(_curves(view, where)) for _, where in panels]
+    every = sorted((curve for panel in curves for curve in panel), key=lambda curve: curve.rank)
+    legend: dict[str, Artist] = {}
+    for curve in every:
+        if curve.label:
+            lone = {} if numeric or not curve.style["marker"] else {"linestyle": "none"}
+            legend[curve.label] = Line2D([], [], **curve.style | lone)
+
+    for (axes, _), panel in zip(panels, curves, strict=True):
+        x = set_x_axis(axes, view.values, view.x, numeric)
+        for number, curve in enumerate(panel):
+            if numeric:
+                _draw_line(axes, x, curve)
+            else:
+                shift = min(0.12, 0.7 / len(panel)) * (number - (len(panel) - 1) / 2)
+                _draw_points(axes, x + shift, curve, view)
+        axes.grid(axis="both" if numeric else "y", color="0.88", linewidth=0.6)
+
+    values = np.array([curve.values for curve in every])
+    level = failure_level(view.values, values)
+    if level is not None:
+        compress_above([axes for axes, _ in panels], level)
+        legend["Compressed scale"] = Patch(facecolor=BAND_COLOUR, edgecolor="0.5", linewidth=0.6)
+    return legend
+
+
+def _draw_line(axes: Axes, x: np.ndarray, curve: Curve) -> None:
+    order = np.argsort(x)
+    x, y, half_width = x[order], curve.values[order], curve.half_width[order]
+    axes.plot(x, y, label=curve.label, markevery=-(-len(x) // _MAX_MARKERS), **curve.style)
+    _draw_intervals(axes, x, y, half_width, curve.style["color"])
+
+
+def _draw_points(axes: Axes, x: np.ndarray, curve: Curve, view: View) -> None:
+    """Categories have no order, so no line joins them."""
+    styles = [curve.style | {"marker": curve.style["marker"] or "_"}] * len(x)
+    if view.x in METHOD_LOOKS and curve.style["marker"] and not _coloured(view):
+        variant = _variant(view, dict(zip(view.lines, curve.rank[1:], strict=True)))
+        styles = [line_style(look, variant) for look in _looks(view.values, view.x)]
+    for i in np.flatnonzero(np.isfinite(curve.values)):
+        axes.plot(x[i], curve.values[i], label=curve.label, **styles[i] | {"linestyle": "none"})
+        _draw_intervals(axes, x[[i]], curve.values[[i]], curve.half_width[[i]], styles[i]["color"])
+
+
+def _draw_intervals(
+    axes: Axes, x: np.ndarray, y: np.ndarray, half_width: np.ndarray, colour: str
+) -> None:
+    known = np.isfinite(y + half_width)
+    if known.any():
+        bars = {"ecolor": colour, "elinewidth": 0.7, "capsize": 2, "capthick": 0.7, "zorder": 1.8}
+        axes.errorbar(x[known], y[known], np.abs(half_width[known]), fmt="none", **bars)
+
+
+def _looks(values: xr.DataArray, dimension: str) -> list[Look]:
+    if dimension in METHOD_LOOKS:
+        return method_looks(dimension, map(str, values[dimension].values))
+    return ordered_looks(values.sizes[dimension])
+
+
+def _coloured(view: View) -> str | None:
+    """The line dimension that colour and marker show, unless an estimator has them already."""
+    if not view.lines or view.x == "estimator":
+        return None
+    return view.lines[0]
+
+
+def _variant(view: View, where: Where) -> int:
+    variant = 0
+    for name in view.lines:
+        if name != _coloured(view):
+            variant = variant * view.values.sizes[name] + max(where.get(name, 0), 0)
+    return variant
+
+
+def _curves(view: View, panel: Where) -> Iterator[Curve]:
+    def of_panel(data: xr.DataArray) -> np.ndarray:
+        values = data.isel(panel).transpose(*view.lines, view.x).values.astype(float)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def rank(where: Where) -> tuple[int, ...]:
+        return tuple(where.get(name, -1) for name in view.lines)
+
+    values, half_width, coloured = of_panel(view.values), of_panel(view.half_width), _coloured(view)
+    for index, where in _distinct(values, view.lines, keep="estimator"):
+        owner = next((n for n in (coloured, *METHOD_LOOKS) if n in {**panel, **where}), None)
+        look = _NEUTRAL
+        if owner is not None and (owner == coloured or owner in panel):
+            look = _looks(view.values, owner)[{**panel, **where}[owner]]
+        label = describe(view.values, where)
+        if view.lines and not where:
+            label = "any " + ", ".join(name_and_units(view.values[n])[0] for n in view.lines)
+        style = line_style(look, _variant(view, where))
+        yield Curve(label, (0, *rank(where)), style, values[index], half_width[index])
+
+    if view.ceiling is not None:
+        ceiling = of_panel(view.ceiling)
+        for number, (index, where) in enumerate(_distinct(ceiling, view.lines, keep=None)):
+            label = ", ".join(filter(None, (CEILING.label, describe(view.values, where))))
+            style = line_style(CEILING, number) | {"linewidth": 1.6}
+            yield Curve(label, (1, *rank(where)), style, ceiling[index], ceiling[index] * np.nan)
+
+
+def _distinct(
+    values: np.ndarray, names: Sequence[str], keep: str | None
+) -> Iterator[tuple[tuple[int, ...], Where]]:
+    """Each curve that has values, once, with its position on the dimensions that it depends on."""
+    filled = np.isfinite(values).any(axis=-1)
+    seen = set()
+    for index in np.ndindex(filled.shape):
+        if not filled[index]:
+            continue
+        where = {}
+        for axis, name in enumerate(names):
+            along = (*index[:axis], slice(None), *index[axis + 1 :])
+            siblings = values[along][filled[along]]
+            same = all(np.array_equal(other, values[index], equal_nan=True) for other in siblings)
+            if name == keep or not same or (len(siblings) == 1 and keep is not None):
+                where[name] = index[axis]
+        key = (*where.items(), values[index].tobytes())
+        if key not in seen:
+            seen.add(key)
+            yield index, where

@@ -1,0 +1,70 @@
+"""Words for a result's dimensions and their values."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from jaxcsi.plots.style import METHOD_LOOKS
+
+MAX_CHARACTERS = 60
+
+_UNIT_OF_SUFFIX = {"db": "dB", "ns": "ns", "m": "m", "hz": "Hz", "deg": "deg", "kmh": "km/h"}
+_NAMES = {
+    "nmse_db": "NMSE",
+    "scsi_error_db": "SCSI error",
+    "scsi": "SCSI source",
+    "snr_db": "SNR",
+    "sounding_snr_db": "Sounding SNR",
+}
+
+
+def one_line(text: Any, limit: int = MAX_CHARACTERS) -> str:
+    """``text`` without control characters, and without its middle if it is too long."""
+    text = "".join(c if c.isprintable() else " " for c in str(text))
+    return text if len(text) <= limit else f"{text[: limit // 2]}…{text[-(limit // 2) + 1 :]}"
+
+
+def name_and_units(variable: xr.DataArray) -> tuple[str, str]:
+    """From the attributes ``long_name`` and ``units``, or else from the variable's own name."""
+    name = str(variable.name)
+    stem, _, suffix = name.rpartition("_")
+    units = _UNIT_OF_SUFFIX.get(suffix, "") if stem else ""
+    words = _NAMES.get(name, (stem if units else name).replace("_", " "))
+    units = one_line(variable.attrs.get("units", units))
+    return one_line(variable.attrs.get("long_name", words)), "" if units == "1" else units
+
+
+def axis_label(variable: xr.DataArray) -> str:
+    """Such as ``Delay spread (ns)``."""
+    name, units = name_and_units(variable)
+    return name[:1].upper() + name[1:] + (f" ({units})" if units else "")
+
+
+def value_text(name: Any, value: Any) -> str:
+    """One value alone, as on a tick."""
+    look = METHOD_LOOKS.get(name, {}).get(value)
+    if look:
+        return look.label
+    return f"{value:g}".replace("-", "\N{MINUS SIGN}") if type(value) is float else one_line(value)
+
+
+def coordinates_along(data: xr.DataArray, dimension: str) -> list[xr.DataArray]:
+    """A dimension's own coordinate, then those that are zipped with it."""
+    zipped = [c for name, c in data.coords.items() if c.dims == (dimension,) and name != dimension]
+    return [data[dimension], *zipped] if dimension in data.coords or not zipped else zipped
+
+
+def describe_values(coordinates: Iterable[xr.DataArray]) -> str:
+    """Scalar coordinates as words, such as ``SA-BCE, SNR 15 dB``."""
+    parts = []
+    for coordinate in coordinates:
+        text = value_text(coordinate.name, coordinate.item())
+        name, units = name_and_units(coordinate)
+        parts.append(text if coordinate.name in METHOD_LOOKS else f"{name} {text} {units}".strip())
+    return ", ".join(parts)
+
+
+def describe(data: xr.DataArray, where: Mapping[str, int]) -> str:
+    """Positions along dimensions as words."""
+    return describe_values(c[i] for dim, i in where.items() for c in coordinates_along(data, dim))

@@ -1,0 +1,145 @@
+"""What all figures share: each method's look, plain text, and saving."""
+
+import os
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from jaxcsi._files import atomic_path
+from jaxcsi.errors import InputError
+
+FORMATS = (".png", ".pdf", ".svg")
+FONT_PT = 9
+SMALL_FONT_PT = 8
+
+
+class Look(NamedTuple):
+    """A method's name in legends, its colour and its marker. The marker alone tells it apart."""
+
+    label: str
+    colour: str
+    marker: Any
+
+
+ESTIMATOR_LOOKS = {
+    "trivial": Look("Trivial", "#7f7f7f", "x"),
+    "lmmse": Look("LMMSE", "#8c564b", "P"),
+    "omp": Look("OMP", "#e69f00", "v"),
+    "vsd": Look("VSD", "#999933", "^"),
+    "em-amp": Look("EM-AMP", "#cc79a7", "X"),
+    "sa-bce": Look("SA-BCE", "#0060a8", "o"),
+    "sa-wbce": Look("SA-WBCE", "#008a62", "s"),
+    "sa-bce-printed": Look("SA-BCE as printed", "#56b4e9", "<"),
+    "sa-wbce-printed": Look("SA-WBCE as printed", "#66c2a5", ">"),
+    "sa-joint": Look("SA-Joint (ours)", "#d55e00", "D"),
+    "sa-adaptive": Look("SA-Adaptive (ours)", "#88124a", "*"),
+    "ideal-bound": Look("Genie bound", "#000000", "|"),
+}
+SOURCE_LOOKS = {
+    "vstd": Look("VSTD", "#0060a8", "o"),
+    "vstd-refined": Look("VSTD refined", "#d55e00", "D"),
+    "somp": Look("SOMP", "#e69f00", "v"),
+    "als": Look("ALS", "#008a62", "s"),
+    "ideal": Look("ideal SCSI", "#000000", "*"),
+    "none": Look("no database", "#7f7f7f", "x"),
+}
+METHOD_LOOKS = {"estimator": ESTIMATOR_LOOKS, "scsi": SOURCE_LOOKS}
+CEILING = Look("Perfect CSI", "#000000", "")
+
+_FREE_COLOURS = ("#6a3d9a", "#e31a1c", "#17879c", "#4d7000", "#e7298a", "#332288", "#a6761d")
+_FREE_MARKERS = ("p", "h", "d", "1", "+", "2", (6, 1, 0))
+_MARKERS = "osD^vpP<>Xhd"
+_DASHES = ("-", (0, (4, 1.6)), (0, (1, 1.4)), (0, (5, 1.4, 1, 1.4)), (0, (9, 2)), (0, (2, 3.5)))
+_FILLS = ("full", "none", "left", "bottom", "right", "top")
+
+
+def method_looks(dimension: str, names: Iterable[str]) -> list[Look]:
+    """Looks for estimators or SCSI sources; an unknown name chooses its own by its checksum."""
+    names, known = list(names), METHOD_LOOKS[dimension]
+    free: dict[str, Look] = {}
+    size = len(_FREE_MARKERS)
+    taken: list[int] = []
+    for name in sorted(set(names) - set(known)):
+        first, lap = zlib.crc32(name.encode(errors="replace")) % size, len(taken) // size
+        used = taken[lap * size :]
+        taken.append(next(i % size for i in range(first, first + size) if i % size not in used))
+        free[name] = Look(name, _FREE_COLOURS[(taken[-1] + lap) % size], _FREE_MARKERS[taken[-1]])
+    return [known.get(name) or free[name] for name in names]
+
+
+def ordered_looks(count: int) -> list[Look]:
+    """Looks from dark to light, for the values of an axis that is no method."""
+    ramp = mpl.colormaps["viridis"]
+    return [
+        Look("", mpl.colors.to_hex(ramp(0.8 * i / max(count - 1, 1))), _MARKERS[i % len(_MARKERS)])
+        for i in range(count)
+    ]
+
+
+def line_style(look: Look, variant: int = 0) -> dict[str, Any]:
+    """Keywords for one curve; ``variant`` chooses its dashes and its marker's fill."""
+    lap, dashes = divmod(variant, len(_DASHES))
+    fill = _FILLS[(dashes + lap) % len(_FILLS)]
+    return {
+        "color": look.colour,
+        "linestyle": _DASHES[dashes],
+        "linewidth": 1.2,
+        "marker": look.marker,
+        "markersize": {"*": 8.0, "D": 4.4, "|": 7.0}.get(look.marker, 5.2),
+        "markeredgewidth": 1.2 if look.marker in tuple("x|+12") else 0.8,
+        "markerfacecoloralt": "white",
+        **({"markerfacecolor": "white"} if fill == "none" else {"fillstyle": fill}),
+    }
+
+
+def dress(axes: Axes, title: str = "", x_label: str = "", y_label: str = "") -> None:
+    """Give one panel its words and the common type sizes."""
+    axes.set_title(title, fontsize=FONT_PT)
+    axes.set_xlabel(x_label, fontsize=FONT_PT)
+    axes.set_ylabel(y_label, fontsize=FONT_PT)
+    axes.tick_params(labelsize=SMALL_FONT_PT)
+    axes.set_axisbelow(True)
+
+
+def add_colour_bar(
+    colours: ScalarMappable, panels: list[Axes], label: str, extend: str = "neither"
+) -> None:
+    """Put a labelled colour bar to the right of ``panels``."""
+    bar = panels[0].figure.colorbar(colours, ax=panels, extend=extend, aspect=30, pad=0.02)
+    bar.set_label(label, fontsize=FONT_PT)
+    bar.ax.tick_params(labelsize=SMALL_FONT_PT)
+
+
+def keep_text_plain(figure: Figure) -> None:
+    """Draw every label as it is written: names from files must never be read as TeX."""
+    for text in figure.findobj(Text):
+        text.set_parse_math(False)
+        text.set_usetex(False)
+
+
+def check_format(path: Path) -> None:
+    """Refuse a file name whose suffix is no picture format."""
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"{path}: a figure's name must end in one of {', '.join(FORMATS)}.")
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """Write a PNG, PDF or SVG, by the suffix, whole or not at all.
+
+    The same figure gives the same bytes. Text stays editable, and a PDF has no Type 3 fonts,
+    which publishers refuse.
+    """
+    path = Path(path)
+    check_format(path)
+    kind = path.suffix.lower()[1:]
+    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
+    fonts: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "jaxcsi"}
+    with atomic_path(path) as scratch, mpl.rc_context(fonts):
+        figure.savefig(scratch, format=kind, dpi=200, metadata=undated)

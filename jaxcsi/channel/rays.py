@@ -1,0 +1,83 @@
+"""The plane waves of one channel, and the taps and frequency response that they add up to."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxcsi._tracing import full_precision
+from jaxcsi.channel.tables import RAYS_PER_CLUSTER, SUBCLUSTER_SIZES
+from jaxcsi.paths import Paths, PlanarArray, delay_steering, line_steering, phasor
+
+
+class Rays(NamedTuple):
+    """One user's channel as plane waves at the base station.
+
+    Ray 0 is the direct path, with zero power where there is none. Each cluster's 20 rays follow,
+    a sub-cluster at a time.
+
+    Attributes:
+        delay_s: Delay of each sub-cluster after the first path.
+        cos_vertical: Cosine between +z and the way towards the ray's source.
+        cos_horizontal: The same for +y.
+        power: Powers, which sum to one.
+        gain: Complex amplitudes at element (0, 0) and time zero; ``|gain|^2 = power``.
+        doppler_hz: Frequency shifts from the user's movement.
+    """
+
+    delay_s: Float[Array, "*batch cluster subcluster"]
+    cos_vertical: Float[Array, "*batch ray"]
+    cos_horizontal: Float[Array, "*batch ray"]
+    power: Float[Array, "*batch ray"]
+    gain: Complex[Array, "*batch ray"]
+    doppler_hz: Float[Array, "*batch ray"]
+
+
+class Taps(NamedTuple):
+    """An impulse response at every element. Tap 0 has zero delay; the rest are in no order."""
+
+    delay_s: Float[Array, "*batch tap"]
+    gain: Complex[Array, "*batch tap row column"]
+
+
+def subcluster_of_ray(num_subclusters: int) -> np.ndarray:
+    """The sub-cluster of each of a cluster's rays."""
+    sizes = SUBCLUSTER_SIZES if num_subclusters > 1 else (RAYS_PER_CLUSTER,)
+    return np.repeat(np.arange(num_subclusters, dtype=np.int32), sizes)
+
+
+def ray_paths(rays: Rays) -> Paths:
+    """Every plane wave as a path: the ``ideal`` statistical CSI. Batch axes are kept."""
+    *batch, _, num_subclusters = rays.delay_s.shape
+    scattered_s = rays.delay_s[..., subcluster_of_ray(num_subclusters)].reshape(*batch, -1)
+    delay_s = jnp.concatenate([scattered_s[..., :1], scattered_s], -1)
+    return Paths(delay_s, rays.cos_vertical, rays.cos_horizontal, rays.power)
+
+
+@full_precision
+def taps(rays: Rays, array: PlanarArray, time_s: ArrayLike = 0.0) -> Taps:
+    """Sum the rays of each delay: ``sum_m gain_m exp(j 2 pi doppler_m time) a_m``.
+
+    Time only turns the phases, which holds while the user moves a few wavelengths.
+    """
+    num_clusters, num_subclusters = rays.delay_s.shape
+    gain = rays.gain * phasor(rays.doppler_hz * jnp.asarray(time_s, rays.doppler_hz.dtype))
+    vertical = line_steering(rays.cos_vertical, array.rows) * gain
+    horizontal = line_steering(rays.cos_horizontal, array.columns)
+    member = subcluster_of_ray(num_subclusters) == np.arange(num_subclusters)[:, None]
+    scattered = jnp.einsum(
+        "srnm,cnm->nsrc",
+        vertical[:, 1:].reshape(array.rows, num_clusters, -1) * member[:, None, None],
+        horizontal[:, 1:].reshape(array.columns, num_clusters, -1),
+    ).reshape(-1, array.rows, array.columns)
+    direct = jnp.outer(vertical[:, 0], horizontal[:, 0])
+    return Taps(rays.delay_s.reshape(-1), scattered.at[0].add(direct))
+
+
+@full_precision
+def frequency_response(
+    taps: Taps, num_subcarriers: int, spacing_hz: ArrayLike
+) -> Complex[Array, "subcarrier row column"]:
+    """``H[k] = sum_l gain_l exp(-j 2 pi k spacing delay_l)`` for ``k < num_subcarriers``."""
+    return jnp.tensordot(delay_steering(taps.delay_s, num_subcarriers, spacing_hz), taps.gain, 1)

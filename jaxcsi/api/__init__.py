@@ -1,0 +1,1 @@
+"""The public functions behind the commands: files or arrays in, datasets or arrays out."""

@@ -1,0 +1,1 @@
+"""Files: reading what other programs wrote, and writing what other programs can read."""

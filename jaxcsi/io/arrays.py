@@ -1,0 +1,237 @@
+"""Named arrays from any file or from memory, checked as they are read."""
+
+import contextlib
+import dataclasses
+import difflib
+import math
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxcsi.errors import InputError, InputWarning
+from jaxcsi.io.containers import Block, Contents, Stored, in_memory, join_parts, list_contents
+from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
+
+FileName = str | os.PathLike[str]
+FileOrArrays = FileName | Mapping[Any, Any]
+
+FORMAT_VERSION = 1
+_PART_SUFFIXES = (("_real", "_imag"), ("_re", "_im"), ("_r", "_i"))
+_PART_DIMS = ("complex", "ri", "reim", "_pfnc_complex")
+
+
+@contextlib.contextmanager
+def reading(what: str) -> Iterator[None]:
+    """Report whatever a parser raises on a damaged file as one message about ``what``."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{what} does not fit in memory; use a smaller file.") from None
+    except PermissionError:
+        raise InputError(f"{what} may not be read; check its permissions.") from None
+    except Exception as error:  # parsers raise a dozen types, few of them documented
+        raise InputError(
+            f"{what} is cut off or damaged ({error or type(error).__name__}); copy or write it "
+            "again."
+        ) from error
+
+
+@dataclasses.dataclass(frozen=True)
+class Variable:
+    """A stored array with the axes that its reader expects. Nothing is read until asked for.
+
+    Attributes:
+        label: The file and the name, for messages.
+        stored: The array in its file.
+        order: The stored axis behind each of the first axes; any others have length 1.
+        shape: The shape as read.
+    """
+
+    label: str
+    stored: Stored
+    order: tuple[int, ...]
+    shape: tuple[int, ...]
+
+    def fetch(self, block: Block = ()) -> np.ndarray:
+        """A block, cut in the order of storage and turned to the order of reading."""
+        with reading(self.label):
+            values = np.asarray(self.stored.fetch(block)).transpose(self.order)
+        rank = len(self.shape)
+        return values.reshape((values.shape + (1,) * rank)[:rank])
+
+    def read(self, dtype: type[np.number], *, finite: bool = True) -> np.ndarray:
+        """The whole array, as numbers of ``dtype``."""
+        num_bytes = math.prod(self.shape) * np.dtype(dtype).itemsize
+        check_limit(self.label, num_bytes, MAX_ARRAY_BYTES, "bytes")
+        return self.numbers(self.fetch(), dtype, finite=finite)
+
+    def numbers(
+        self, values: np.ndarray, dtype: type[np.number], *, finite: bool = True
+    ) -> np.ndarray:
+        """Fetched ``values`` as ``dtype``; what would change its meaning on the way is refused."""
+        if values.dtype.kind not in "biufc":
+            raise InputError(f"{self.label} is not an array of numbers; save it as one.")
+        if values.dtype.kind == "c" and not issubclass(dtype, np.complexfloating):
+            if values.imag.any():
+                raise InputError(f"{self.label} is complex; it must be real.")
+            values = values.real
+        with reading(self.label), np.errstate(all="ignore"):
+            cast = values.astype(dtype, order="C")
+        if issubclass(dtype, np.integer) and np.any(cast != values):
+            raise InputError(f"{self.label} holds {values[cast != values][0]}; use whole numbers.")
+        if finite and not np.isfinite(cast).all():
+            raise InputError(
+                f"{self.label} holds NaN, infinite or missing values; remove or replace them."
+            )
+        return cast
+
+
+class Arrays:
+    """The arrays of one source. Names match whatever their case and underscores.
+
+    Attributes:
+        label: What messages call the source.
+        path: Its file or folder, if it has one.
+        names: What it holds; nothing, if it is a folder or a file of no known format.
+    """
+
+    def __init__(self, label: str, contents: Contents, path: Path | None = None) -> None:
+        self.label, self.path = label, path
+        self._contents = _with_joined_parts(contents)
+        self._file_bytes = path.stat().st_size if path else None
+        self.names = list(self._contents)
+        self._spellings: dict[str, list[str]] = {}
+        for name in self.names:
+            self._spellings.setdefault(_plain(name), []).append(name)
+
+    def __contains__(self, name: str) -> bool:
+        return _plain(name) in self._spellings
+
+    def variable(self, name: str, axes: Sequence[str] | None = None) -> Variable:
+        """``name`` with the given axes, which are matched by name where the file names them.
+
+        MATLAB drops trailing axes of length 1, so those are added or removed as needed.
+        """
+        label, stored = f"{self.label}: {name}", self._find(name)
+        if self._file_bytes is not None:
+            check_plausible(label, math.prod(stored.shape) * stored.itemsize, self._file_bytes)
+        order = tuple(range(len(stored.shape)))[:: -1 if stored.reverse else 1]
+        dims = [_plain(dim).removesuffix("s") for dim in stored.dims]
+        if axes is not None and sorted(dims) == sorted(axes):
+            order = tuple(dims.index(axis) for axis in axes)
+        shape = tuple(stored.shape[axis] for axis in order)
+        if axes is not None:
+            if math.prod(shape[len(axes) :]) != 1:
+                raise InputError(f"{label} has the shape {shape}; it must be ({', '.join(axes)}).")
+            shape = (shape + (1,) * len(axes))[: len(axes)]
+        return Variable(label, stored, order, shape)
+
+    def scalar(self, name: str, dtype: type[np.number] = np.float64) -> Any:
+        """One finite number, however many axes of length 1 it was saved with."""
+        variable = self.variable(name)
+        if math.prod(variable.shape) != 1:
+            raise InputError(f"{variable.label} has the shape {variable.shape}; give one number.")
+        return variable.read(dtype).item()
+
+    def check_version(self) -> None:
+        """Refuse a file that a later release wrote."""
+        if "format_version" in self and (version := self.scalar("format_version")) > FORMAT_VERSION:
+            raise InputError(
+                f"{self.label}: format_version is {version:g}, but this release reads up to "
+                f"{FORMAT_VERSION}; upgrade jaxcsi."
+            )
+
+    def warn_of_misspelt(self, known: Sequence[str]) -> None:
+        """Warn of a name that is unknown but close to a known one that is absent."""
+        absent = {_plain(name): name for name in known if name not in self}
+        for plain in self._spellings.keys() - set(map(_plain, known)):
+            for close in difflib.get_close_matches(plain, absent, n=1, cutoff=0.7):
+                message = f"{self._spellings[plain][0]} is not used. Did you mean {absent[close]}?"
+                warnings.warn(f"{self.label}: {message}", InputWarning, stacklevel=2)
+
+    def describe(self) -> str:
+        """What the source holds, for a message that says why it will not do."""
+        if not self.names:
+            return "It is not a .npz, .mat, HDF5 or netCDF file with arrays in it."
+        shown = [name for name in self.names if not name.startswith("_")]
+        return f"It holds: {', '.join(shown[:12])}{', ...' if len(shown) > 12 else ''}."
+
+    def _find(self, name: str) -> Stored:
+        matches = [name] if name in self._contents else self._spellings.get(_plain(name), [])
+        if len(matches) > 1:
+            raise InputError(f"{self.label}: {' and '.join(matches)} could be {name}; keep one.")
+        if not matches:
+            close = difflib.get_close_matches(name, self.names, n=1)
+            fix = f"Rename {close[0]} if that is meant." if close else "Add it."
+            raise InputError(f"{self.label}: {name} is missing. {self.describe()} {fix}")
+        return self._contents[matches[0]]
+
+
+@contextlib.contextmanager
+def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arrays]:
+    """Open a file, whose format is found from its content, or a mapping called ``label``."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(source, Mapping):
+            named = {**getattr(source, "attrs", {}), **getattr(source, "coords", {}), **source}
+            contents = {
+                str(k): _from_memory(label, k, v) for k, v in named.items() if v is not None
+            }
+            arrays = Arrays(label, contents)
+        elif isinstance(source, str | os.PathLike):
+            path = Path(source)
+            if not path.exists():
+                raise InputError(f"{path} does not exist; check the name and the folder.")
+            with reading(str(path)):
+                found = list_contents(path, stack) if path.is_file() else None
+            arrays = Arrays(str(path), found or {}, path)
+        else:
+            kind = type(source).__name__
+            raise InputError(f"{label} is a {kind}; give a file name or a dict of named arrays.")
+        arrays.check_version()
+        yield arrays
+
+
+def _from_memory(label: str, name: str, value: Any) -> Stored:
+    try:
+        return in_memory(value)
+    except ValueError:
+        raise InputError(f"{label}: {name} has rows of unequal length; pad them.") from None
+
+
+def _plain(name: str) -> str:
+    return name.lower().replace("_", "")
+
+
+def _with_joined_parts(contents: Contents) -> Contents:
+    """Add a complex array for each pair of parts, and for each array with a real/imaginary axis."""
+    joined = dict(contents)
+    for name, stored in contents.items():
+        if stored.dims and stored.dims[-1].lower() in _PART_DIMS and stored.shape[-1] == 2:
+            joined[name] = _join_last_axis(stored)
+        for real, imag in _PART_SUFFIXES:
+            stem = name.removesuffix(real)
+            if stem != name and stem + imag in contents and stem not in contents:
+                joined[stem] = _join_pair(stored, contents[stem + imag])
+    return joined
+
+
+def _join_pair(real: Stored, imag: Stored) -> Stored:
+    def fetch(block: Block) -> np.ndarray:
+        if (real.shape, real.reverse, real.dims) != (imag.shape, imag.reverse, imag.dims):
+            raise InputError("its real and imaginary parts differ in shape or order; save alike.")
+        return join_parts(np.asarray(real.fetch(block)), np.asarray(imag.fetch(block)))
+
+    return dataclasses.replace(real, itemsize=2 * real.itemsize, fetch=fetch)
+
+
+def _join_last_axis(parts: Stored) -> Stored:
+    def fetch(block: Block) -> np.ndarray:
+        return join_parts(*np.moveaxis(np.asarray(parts.fetch(block)), -1, 0))
+
+    return Stored(parts.shape[:-1], 2 * parts.itemsize, fetch, dims=parts.dims[:-1])

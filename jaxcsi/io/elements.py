@@ -1,0 +1,146 @@
+"""From a file's flat list of antennas to rows that run up and columns that run along +y."""
+
+import dataclasses
+import re
+import warnings
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from jaxcsi.errors import InputError, InputWarning, choose
+from jaxcsi.io.limits import MAX_ANTENNAS, check_limit
+from jaxcsi.paths import PlanarArray
+
+Grid = Int[np.ndarray, "row column"]
+
+# An order must gather this much more power in one beam than another to count as the better.
+_DECISIVE = 1.15
+_SAMPLE_POSITIONS = 64
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """What the user said of the array: its size, and which index changes fastest in the file."""
+
+    array: PlanarArray | None = None
+    fastest: str | None = None
+
+    @classmethod
+    def parse(cls, array: PlanarArray | str | None, fastest: str | None) -> "Layout":
+        """From ``"4x16"`` and ``"row"`` or ``"column"``."""
+        if array is not None and not isinstance(array, PlanarArray):
+            match = re.fullmatch(r"\s*(\d{1,9})\s*[x\u00d7]\s*(\d{1,9})\s*", str(array).lower())
+            if not match:
+                raise InputError(f"array is '{array}'; give rows x columns, such as 4x16.")
+            array = PlanarArray(int(match[1]), int(match[2]))
+        if array is not None:
+            check_limit("array", array.size, MAX_ANTENNAS, "antennas")
+        if fastest is not None:
+            fastest = choose("fastest", fastest, {"row": "row", "column": "column"})
+        return cls(array, fastest)
+
+    def require(self, label: str, num_antennas: int) -> PlanarArray:
+        """The array, which must be known and have ``num_antennas``."""
+        if self.array is None and num_antennas > 1:
+            raise InputError(
+                f"{label} does not say how its {num_antennas} antennas are arranged; give the "
+                "array as rows x columns, such as --array 4x16."
+            )
+        array = self.array or PlanarArray(1, 1)
+        if array.size != num_antennas:
+            raise InputError(
+                f"{label} has {num_antennas} base-station antennas, but the array {array} has "
+                f"{array.size}; correct --array."
+            )
+        return array
+
+    def confirm(self, label: str, found: PlanarArray) -> None:
+        """Refuse an array other than the one that the file states."""
+        if self.array not in (None, found):
+            raise InputError(
+                f"{label} holds a {found} array, not {self.array}; correct or omit --array."
+            )
+
+
+def grid_from_order(
+    label: str, values: Complex[np.ndarray, "position tap antenna"], layout: Layout, usual: str
+) -> tuple[Grid, str]:
+    """Each element's place in the file's list, and a note on how that was settled.
+
+    A strong path is close to a plane wave in the true order only. That picks the order where
+    the user gave none, failing which the format's ``usual`` one holds, and checks a given one.
+    """
+    array = layout.require(label, values.shape[-1])
+    index = np.arange(array.size)
+    grids = {
+        "row": index.reshape(array.columns, array.rows).T,
+        "column": index.reshape(array.rows, array.columns),
+    }
+    waves = _strongest(values)
+    focus = {name: _focus(waves[:, grid]) for name, grid in grids.items()}
+    best = max(focus, key=focus.__getitem__)
+    if layout.fastest is not None:
+        fastest, reason = layout.fastest, "as given"
+    elif focus[best] > _DECISIVE * min(focus.values()):
+        fastest, reason = best, "found from the strongest paths"
+    else:
+        fastest, reason = usual, "assumed, as is usual for this format"
+
+    runs = [n for n in range(2, array.size) if array.size % n == 0]
+    by_run = {n: _focus(waves.reshape(len(waves), array.size // n, n)) for n in runs}
+    run = max(by_run, key=by_run.__getitem__, default=0)
+    if run and by_run[run] > _DECISIVE * focus[fastest]:
+        fix = f"--array {array.size // run}x{run} --fastest column or --array {run}x"
+        fix += f"{array.size // run} --fastest row"
+        if focus[best] * _DECISIVE > by_run[run]:
+            fix = f"--fastest {best}"
+        warnings.warn(
+            f"{label}: the element order looks wrong. As {array} with the {fastest} index "
+            f"fastest, one beam holds {focus[fastest]:.0%} of the strongest path; with {fix} it "
+            f"holds {by_run[run]:.0%}.",
+            InputWarning,
+            stacklevel=2,
+        )
+    return grids[fastest], f"The {fastest} index of the {array} array runs fastest ({reason})."
+
+
+def grid_from_positions(
+    label: str, element_m: Float[np.ndarray, "antenna 3"], layout: Layout
+) -> tuple[Grid, str]:
+    """Each element's place in the file's list, from positions in the array's own y-z plane."""
+    tolerance = 1e-4 * np.ptp(element_m, axis=0).max()
+    depth, column, row = (_levels(coordinate, tolerance) for coordinate in element_m.T)
+    array = PlanarArray(int(row.max()) + 1, int(column.max()) + 1)
+    place = row * array.columns + column
+    if depth.any() or array.size != len(place) or len(set(place)) != len(place):
+        raise InputError(
+            f"{label}: the elements do not fill an even grid in the y-z plane, one to a point. "
+            "Save one polarisation of one panel, in the array's own coordinates."
+        )
+    layout.confirm(label, array)
+    grid = np.argsort(place).reshape(array.rows, array.columns)
+    return grid, f"The order of the {array} array's elements is taken from their positions."
+
+
+def _levels(coordinate: Float[np.ndarray, " antenna"], tolerance: float) -> np.ndarray:
+    """Each coordinate in steps of the smallest gap, so that an uneven grid shows holes."""
+    gaps = np.diff(np.sort(coordinate))
+    step = gaps[gaps > tolerance].min(initial=np.inf)
+    return np.round((coordinate - coordinate.min()) / step).astype(int)
+
+
+def _strongest(
+    values: Complex[np.ndarray, "position tap antenna"],
+) -> Complex[np.ndarray, "sample antenna"]:
+    """The strongest tap at some positions that have one, at unit norm."""
+    lit = np.flatnonzero(values.any(axis=(1, 2)))
+    sample = values[lit[:: max(1, len(lit) // _SAMPLE_POSITIONS)]].astype(np.complex128)
+    norm = np.linalg.norm(sample, axis=-1)
+    return sample[np.arange(len(sample)), norm.argmax(axis=1)] / norm.max(axis=1)[:, None]
+
+
+def _focus(waves: Complex[np.ndarray, "sample row column"]) -> float:
+    """The mean share of power in the best beam: 1 for plane waves."""
+    count, rows, columns = waves.shape
+    beams = np.abs(np.fft.fft2(waves, (8 * rows, 8 * columns))) ** 2
+    return float(beams.max(axis=(1, 2)).sum()) / max(1, count * rows * columns)

@@ -1,0 +1,65 @@
+"""The fields that several kinds of file share: positions, the spacing and channel arrays."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import Arrays, Variable
+from jaxcsi.io.limits import MAX_ANTENNAS, MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
+
+_MIN_SPACING_HZ, _MAX_SPACING_HZ = 1e3, 1e9
+
+
+def read_positions(
+    arrays: Arrays, count: int, of_what: str, name: str = "position"
+) -> Float[np.ndarray, "position xyz"]:
+    """``count`` positions, in double precision so that map coordinates keep their metres."""
+    variable = arrays.variable(name)
+    shape = variable.shape
+    check_limit(variable.label, math.prod(shape) // 3, MAX_POSITIONS, "positions")
+    by_row = shape[-1:] in ((2,), (3,)) and math.prod(shape[:-1]) == count
+    by_column = shape in ((2, count), (3, count))
+    if not (by_row or by_column):
+        raise InputError(
+            f"{variable.label} has the shape {shape}, but there are {count} {of_what}; it must "
+            f"be ({count}, 2) or ({count}, 3), in metres."
+        )
+    named_by_column = by_column and variable.stored.dims[-1:] in (("sounding",), ("user",))
+    values = variable.read(np.float64)
+    return values.reshape(count, -1) if by_row and not named_by_column else values.T
+
+
+def read_spacing_hz(arrays: Arrays) -> float:
+    """The subcarrier spacing. A value that looks like kilohertz is refused."""
+    spacing_hz: float = arrays.scalar("subcarrier_spacing")
+    if not _MIN_SPACING_HZ <= spacing_hz <= _MAX_SPACING_HZ:
+        raise InputError(
+            f"{arrays.label}: subcarrier_spacing is {spacing_hz:g}; give it in hertz, from "
+            f"{_MIN_SPACING_HZ:g} to {_MAX_SPACING_HZ:g}, such as 30000."
+        )
+    return spacing_hz
+
+
+def read_noise_var(arrays: Arrays) -> float:
+    """The noise variance, which may be zero."""
+    noise_var: float = arrays.scalar("noise_var")
+    if noise_var < 0:
+        raise InputError(
+            f"{arrays.label}: noise_var is {noise_var:g}; a variance cannot be negative. Give "
+            "it as a linear power, not in dB."
+        )
+    return noise_var
+
+
+def grid_variable(arrays: Arrays, name: str, first_axis: str) -> Variable:
+    """An array of ``(first_axis, subcarrier, row, column)`` whose header is within the limits."""
+    variable = arrays.variable(name, (first_axis, "subcarrier", "row", "column"))
+    if 0 in variable.shape:
+        raise InputError(f"{variable.label} is empty, with the shape {variable.shape}; fill it.")
+    count, subcarriers, rows, columns = variable.shape
+    check_limit(variable.label, count, MAX_POSITIONS, f"{first_axis}s")
+    check_limit(variable.label, subcarriers, MAX_SUBCARRIERS, "subcarriers")
+    check_limit(variable.label, rows * columns, MAX_ANTENNAS, "antennas")
+    return variable

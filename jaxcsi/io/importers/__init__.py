@@ -1,0 +1,14 @@
+"""Readers of other programs' channels, one to a file.
+
+An importer is a module with ``recognises(arrays) -> bool`` and
+``read(arrays, layout) -> ChannelSet``. The first in this list that recognises a source reads it.
+"""
+
+from jaxcsi.io.importers import quadriga, responses, sionna, taps
+
+IMPORTERS = (
+    quadriga,
+    sionna,
+    taps,
+    responses,
+)

@@ -1,0 +1,37 @@
+"""Taps on a grid of antennas, as ``jaxcsi generate`` writes them."""
+
+import numpy as np
+
+from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import Arrays
+from jaxcsi.io.elements import Layout
+from jaxcsi.io.fields import read_positions
+from jaxcsi.io.limits import MAX_ANTENNAS, check_limit
+from jaxcsi.paths import PlanarArray
+from jaxcsi.sweep.channel_set import ChannelSet
+
+_AXES = ("position", "tap", "row", "column")
+
+
+def recognises(arrays: Arrays) -> bool:
+    """Whether there are gains and delays."""
+    return "gain" in arrays and "delay_s" in arrays
+
+
+def read(arrays: Arrays, layout: Layout) -> ChannelSet:
+    """The taps as they are stored."""
+    gain, delay_s = arrays.variable("gain", _AXES), arrays.variable("delay_s", _AXES)
+    if 0 in gain.shape or delay_s.shape not in (gain.shape, (*gain.shape[:2], 1, 1)):
+        raise InputError(
+            f"{arrays.label}: gain has the shape {gain.shape} and delay_s {delay_s.shape}; they "
+            "must be (position, tap, row, column), and the same or (position, tap)."
+        )
+    array = PlanarArray(*gain.shape[2:])
+    check_limit(gain.label, array.size, MAX_ANTENNAS, "antennas")
+    layout.confirm(arrays.label, array)
+    return ChannelSet(
+        position_m=read_positions(arrays, gain.shape[0], "channels in gain"),
+        gain=gain.read(np.complex64),
+        delay_s=delay_s.read(np.float64, finite=False),
+        source="taps",
+    )

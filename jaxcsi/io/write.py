@@ -1,0 +1,65 @@
+"""Writing named arrays as netCDF, MATLAB or NumPy files, whole or not at all."""
+
+from collections.abc import Collection
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import xarray as xr
+
+from jaxcsi._files import atomic_path, check_writable
+from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import FORMAT_VERSION, FileName
+
+ARRAY_SUFFIXES = (".npz", ".mat", ".nc")
+_MAX_MAT_BYTES = 2**31
+
+
+def check_output(path: FileName, suffixes: Collection[str] = ARRAY_SUFFIXES) -> Path:
+    """Refuse, before any work is done, a path that cannot be written or names no format."""
+    path = Path(path)
+    check_writable(path)
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the ending picks the format; use {' or '.join(suffixes)}.")
+    return path
+
+
+def stamp(content: str) -> dict[str, Any]:
+    """The attributes that say what a file holds and which release wrote it."""
+    return {
+        "content": content,
+        "format_version": FORMAT_VERSION,
+        "jaxcsi_version": version("jaxcsi"),
+    }
+
+
+def write_arrays(path: FileName, dataset: xr.Dataset) -> None:
+    """Write ``dataset`` in the format that the ending of ``path`` names.
+
+    netCDF has no complex type that all readers share, so there ``x`` becomes ``x_real`` and
+    ``x_imag``. In the other formats attributes become variables.
+    """
+    path = check_output(path)
+    suffix = path.suffix.lower()
+    flat = {**dataset.attrs, **{str(name): v.values for name, v in dataset.variables.items()}}
+    if suffix == ".mat" and any(v.nbytes >= _MAX_MAT_BYTES for v in dataset.variables.values()):
+        raise InputError(f"{path}: a MAT file holds arrays of up to 2 GiB; use .nc.")
+    with atomic_path(path) as scratch:
+        if suffix == ".nc":
+            _split_parts(dataset).to_netcdf(scratch, engine="h5netcdf")
+            return
+        with scratch.open("wb") as file:
+            if suffix == ".mat":
+                scipy.io.savemat(file, flat, oned_as="column", long_field_names=True)
+            else:
+                np.savez(file, **flat)
+
+
+def _split_parts(dataset: xr.Dataset) -> xr.Dataset:
+    for name, values in dataset.data_vars.items():
+        if values.dtype.kind == "c":
+            parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
+            dataset = dataset.drop_vars([name]).assign(parts)
+    return dataset

@@ -38,7 +38,9 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
     legend: dict[str, Artist] = {}
     for curve in every:
         if curve.label:
-            lone = {} if numeric or not curve.style["marker"] else {"linestyle": "none"}
+            lone: dict[str, Any] = (
+                {} if numeric or not curve.style["marker"] else {"linestyle": "none"}
+            )
             legend[curve.label] = Line2D([], [], **curve.style | lone)
 
     for (axes, _), panel in zip(panels, curves, strict=True):
@@ -68,7 +70,7 @@ def _draw_line(axes: Axes, x: np.ndarray, curve: Curve) -> None:
 
 def _draw_points(axes: Axes, x: np.ndarray, curve: Curve, view: View) -> None:
     """Categories have no order, so no line joins them."""
-    styles = [curve.style | {"marker": curve.style["marker"] or "_"}] * len(x)
+    styles: list[Any] = [curve.style | {"marker": curve.style["marker"] or "_"}] * len(x)
     if view.x in METHOD_LOOKS and curve.style["marker"] and not _coloured(view):
         variant = _variant(view, dict(zip(view.lines, curve.rank[1:], strict=True)))
         styles = [line_style(look, variant) for look in _looks(view.values, view.x)]
@@ -82,7 +84,13 @@ def _draw_intervals(
 ) -> None:
     known = np.isfinite(y + half_width)
     if known.any():
-        bars = {"ecolor": colour, "elinewidth": 0.7, "capsize": 2, "capthick": 0.7, "zorder": 1.8}
+        bars: dict[str, Any] = {
+            "ecolor": colour,
+            "elinewidth": 0.7,
+            "capsize": 2,
+            "capthick": 0.7,
+            "zorder": 1.8,
+        }
         axes.errorbar(x[known], y[known], np.abs(half_width[known]), fmt="none", **bars)
 
 

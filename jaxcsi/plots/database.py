@@ -50,7 +50,8 @@ def plot_database(
     chosen = int(np.argsort(spread_ns)[len(index) // 2]) if cell is None else _find(index, cell)
     size_m = float(np.asarray(database.cell_size_m))
 
-    figure = Figure(figsize=(9.2, 3.9), layout="constrained")
+    figure = Figure(figsize=(9.2, 3.9))
+    figure.set_layout_engine("constrained", wspace=0.06)
     FigureCanvasAgg(figure)
     left, right = figure.subplots(1, 2)
     _draw_map(left, index, size_m, spread_ns, chosen)
@@ -110,9 +111,9 @@ def _draw_map(
 ) -> None:
     centre = (index + 0.5) * size_m
     width_m = 1.1 * (np.ptp(centre, axis=0).max() + 2 * size_m)
-    # Cells too small to see are drawn larger, faintly outlined, under their true squares.
     norm = Normalize(spread_ns.min(), max(spread_ns.max(), spread_ns.min() + 1))
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
+    # Cells too small to see are drawn larger first, which adjacent ones then cover.
     for side_m in sorted({size_m, max(size_m, width_m * _MIN_CELL_PT / _MAP_WIDTH_PT)})[::-1]:
         squares = PolyCollection(
             list(centre[:, None] + side_m * corners), array=spread_ns, norm=norm, cmap="viridis"

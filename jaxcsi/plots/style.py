@@ -40,7 +40,7 @@ ESTIMATOR_LOOKS = {
     "sa-wbce-printed": Look("SA-WBCE as printed", "#66c2a5", ">"),
     "sa-joint": Look("SA-Joint (ours)", "#d55e00", "D"),
     "sa-adaptive": Look("SA-Adaptive (ours)", "#88124a", "*"),
-    "ideal-bound": Look("Genie bound", "#000000", "|"),
+    "ideal-bound": Look("Genie bound", "#000000", "H"),
 }
 SOURCE_LOOKS = {
     "vstd": Look("VSTD", "#0060a8", "o"),
@@ -54,7 +54,7 @@ METHOD_LOOKS = {"estimator": ESTIMATOR_LOOKS, "scsi": SOURCE_LOOKS}
 CEILING = Look("Perfect CSI", "#000000", "")
 
 _FREE_COLOURS = ("#6a3d9a", "#e31a1c", "#17879c", "#4d7000", "#e7298a", "#332288", "#a6761d")
-_FREE_MARKERS = ("p", "h", "d", "1", "+", "2", (6, 1, 0))
+_FREE_MARKERS = ("p", "d", "1", "+", "2", (4, 1, 0), (6, 2, 0))
 _MARKERS = "osD^vpP<>Xhd"
 _DASHES = ("-", (0, (4, 1.6)), (0, (1, 1.4)), (0, (5, 1.4, 1, 1.4)), (0, (9, 2)), (0, (2, 3.5)))
 _FILLS = ("full", "none", "left", "bottom", "right", "top")
@@ -92,8 +92,8 @@ def line_style(look: Look, variant: int = 0) -> dict[str, Any]:
         "linestyle": _DASHES[dashes],
         "linewidth": 1.2,
         "marker": look.marker,
-        "markersize": {"*": 8.0, "D": 4.4, "|": 7.0}.get(look.marker, 5.2),
-        "markeredgewidth": 1.2 if look.marker in tuple("x|+12") else 0.8,
+        "markersize": {"*": 8.0, "D": 4.4, (4, 1, 0): 8.0, (6, 2, 0): 7.0}.get(look.marker, 5.2),
+        "markeredgewidth": 1.2 if look.marker in tuple("x+12") else 0.8,
         "markerfacecoloralt": "white",
         **({"markerfacecolor": "white"} if fill == "none" else {"fillstyle": fill}),
     }

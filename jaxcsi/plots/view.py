@@ -264,7 +264,7 @@ def _fit(
                 "keep fewer values with select."
             )
         name = spare[-1]
-        filled = np.isfinite(data[metric]).sum([d for d in data.dims if d != name])
+        filled = data[metric].count([d for d in data.dims if d != name])
         index = int(filled.values.argmax())
         warnings.warn(
             f"{count} {what} do not fit in one figure, so it shows only "

@@ -11,8 +11,9 @@ from jaxcsi.channel import tables
 from jaxcsi.channel.profiles import Profile
 from jaxcsi.channel.tables import MACRO, Scenario
 
-NUM_LARGE_SCALE = 6
-FIELDS_PER_CLUSTER = 6
+# A cluster has six random values (delay, power, four angles), and so have the large-scale
+# parameters (K, delay spread, four angle spreads).
+NUM_FIELDS = 6
 # The line-of-sight polynomials are fits that reach zero or turn round outside this range.
 _FITTED_K_DB = (-8.0, 25.0)
 
@@ -54,8 +55,8 @@ def large_scale(
     normal: Float[Array, " parameter"],
 ) -> LargeScale:
     """Step 4: K and the spreads, from independent unit normal values."""
-    lower = np.eye(NUM_LARGE_SCALE)
-    lower[np.tril_indices(NUM_LARGE_SCALE, -1)] = np.concatenate(scenario.cross_correlation)
+    lower = np.eye(NUM_FIELDS)
+    lower[np.tril_indices(NUM_FIELDS, -1)] = np.concatenate(scenario.cross_correlation)
     root = np.linalg.cholesky(lower + np.tril(lower, -1).T).astype(normal.dtype)
     carrier_ghz = _table_carrier_ghz(scenario, carrier_hz)
     ds, asd, asa, zsa = (
@@ -102,7 +103,7 @@ def urban_clusters(
         scale_s = jnp.asarray(delay_spread_s, dtype) / jnp.sqrt((power * centred**2).sum())
 
     # The floor gives the root a gradient at the strongest cluster.
-    weakness = jnp.where(power == power.max(), 1e-20, jnp.log(power.max() / power) + 1e-20)
+    weakness = jnp.maximum(jnp.log(power.max() / power), 1e-6)
     azimuth = 2 / 1.4 * jnp.sqrt(weakness) / scenario.azimuth_scaling
     azimuth /= los_scaling(tables.LOS_AZIMUTH_SCALING)
     zenith = weakness / scenario.zenith_scaling / los_scaling(tables.LOS_ZENITH_SCALING)

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxcsi.paths import phasor
+from jaxcsi.channel.series import cosine, rotation, sine
 
 NUM_WAVES = 48
 DRAWS_PER_FIELD = NUM_WAVES + 2
@@ -42,18 +44,10 @@ def gaussian_fields(
     # keeps the shortest wave well above the rounding of a position.
     share = (index + jnp.clip(jitter, 0.02, 0.98)) / NUM_WAVES
     scale_m = 2 * jnp.pi * jnp.asarray(correlation_distance_m, draws.dtype)[..., None]
-    wave = spectrum(share) / scale_m * phasor(bearing) * phasor(_GOLDEN_TURN * index)
-    cycles = wave.real * position_m[0] + wave.imag * position_m[1] + phase
-    return math.sqrt(2 / NUM_WAVES) * _cosine(cycles).sum(-1)
-
-
-def _cosine(cycles: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """``cos(2 pi cycles)`` to 1e-7 by a series, which unlike XLA's cosine vectorises on a CPU."""
-    angle = 2 * jnp.pi * (0.25 - jnp.abs(cycles - jnp.round(cycles)))
-    series = jnp.ones_like(angle)
-    for order in range(11, 1, -2):
-        series = 1 - series * angle**2 * (1 / (order * (order - 1)))
-    return angle * series
+    bearing += (_GOLDEN_TURN * np.arange(NUM_WAVES) % 1).astype(draws.dtype)
+    along_m = cosine(bearing) * position_m[0] + sine(bearing) * position_m[1]
+    cycles = spectrum(share) / scale_m * along_m + phase
+    return math.sqrt(2 / NUM_WAVES) * cosine(cycles).sum(-1)
 
 
 def travelling_phase(
@@ -72,8 +66,12 @@ def travelling_phase(
     step_m = jnp.ldexp(jnp.ones_like(wavelength_m), jnp.frexp(7 * wavelength_m)[1])
     node, fraction = jnp.divmod(position_m[:2] / step_m, 1)
     per_node, per_step = draws[..., :2], direction[..., :2] * step_m / wavelength_m
-    weight = phasor(fraction / 4)
-    blend = (weight.real + weight.imag * phasor(per_node - per_step)).prod(-1)
-    along_ground = ((node * per_node) % 1 + fraction * per_step).sum(-1)
+    along_x, along_y = (
+        cosine(fraction[axis] / 4)
+        + sine(fraction[axis] / 4) * rotation(per_node[..., axis] - per_step[..., axis])
+        for axis in range(2)
+    )
+    cycles = node * per_node + fraction * per_step
     upwards = direction[..., 2] * position_m[2] / wavelength_m
-    return jnp.sign(blend) * phasor(along_ground + upwards + draws[..., 2])
+    wave = along_x * along_y * rotation(cycles[..., 0] + cycles[..., 1] + upwards + draws[..., 2])
+    return wave * jax.lax.rsqrt(wave.real**2 + wave.imag**2 + 1e-20)

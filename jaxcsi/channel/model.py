@@ -13,9 +13,9 @@ from jaxcsi.channel.clusters import Clusters
 from jaxcsi.channel.fields import DRAWS_PER_FIELD, SPECTRA, gaussian_fields, travelling_phase
 from jaxcsi.channel.profiles import PROFILES, Profile
 from jaxcsi.channel.rays import Rays, subcluster_of_ray
+from jaxcsi.channel.series import cosine, rotation, sine
 from jaxcsi.channel.tables import MACRO, RAY_OFFSETS, RAYS_PER_CLUSTER, TABLES, Scenario
 from jaxcsi.errors import InputError, choose
-from jaxcsi.paths import phasor
 
 SPEED_OF_LIGHT_M_PER_S = 299_792_458.0
 USER_HEIGHT_M = 1.5
@@ -97,50 +97,27 @@ def draw_rays(
     position_m = _vector("position_m", position_m)
     check_range("changed_share", changed_share, 0.0, 1.0)
     dtype, table = position_m.dtype, _table(model)
-    carrier_hz = jnp.asarray(model.carrier_hz, dtype)
     count = table.num_clusters if isinstance(table, Scenario) else len(table.clusters)
     # Leading axes of two hold the scene's own clusters and those that may replace them.
-    choice, large_scale, fields, per_cluster, coupling, phase = _uniforms(
+    choice, waves, per_cluster, coupling, phase = _uniforms(
         key,
         dtype,
         (),
-        (steps.NUM_LARGE_SCALE, DRAWS_PER_FIELD),
-        (2, count, steps.FIELDS_PER_CLUSTER, DRAWS_PER_FIELD),
+        (1 + 2 * count, steps.NUM_FIELDS, DRAWS_PER_FIELD),
         (2, count, 4),
         (2, count, 4, RAYS_PER_CLUSTER),
         (2, count, RAYS_PER_CLUSTER, 3),
     )
-
-    def clusters_of(version: int) -> Clusters:
-        if isinstance(table, Profile):
-            assert model.delay_spread_s is not None
-            own = steps.profile_clusters(table, model.delay_spread_s, position_m)
-            return steps.displaced_clusters(own, per_cluster[1]) if version else own
-        spectrum = SPECTRA[model.correlation]
-        normal = gaussian_fields(
-            large_scale, spectrum, np.array(table.correlation_distance_m, dtype), position_m
-        )
-        return steps.urban_clusters(
-            table,
-            carrier_hz,
-            model.delay_spread_s,
-            position_m,
-            steps.large_scale(table, carrier_hz, position_m, normal),
-            gaussian_fields(
-                fields[version], spectrum, table.cluster_correlation_distance_m, position_m
-            ),
-            side=2 * jnp.floor(2 * per_cluster[version]) - 1,
-        )
-
-    clusters = clusters_of(0)
     changed = (np.arange(count, dtype=dtype) / count + choice) % 1 < changed_share
-    if not (isinstance(changed_share, int | float) and changed_share == 0):
-        other = clusters_of(1)
-        share = jnp.where(changed, other.share, clusters.share)
-        clusters = clusters._replace(
-            delay_s=jnp.where(changed, other.delay_s, clusters.delay_s),
+    if isinstance(changed_share, int | float) and changed_share == 0:
+        (clusters,) = _clusters(model, position_m, waves[: 1 + count], per_cluster[:1])
+    else:
+        own, other = _clusters(model, position_m, waves, per_cluster)
+        share = jnp.where(changed, other.share, own.share)
+        clusters = own._replace(
+            delay_s=jnp.where(changed, other.delay_s, own.delay_s),
             share=share / share.sum(),
-            angle_deg=jnp.where(changed[:, None], other.angle_deg, clusters.angle_deg),
+            angle_deg=jnp.where(changed[:, None], other.angle_deg, own.angle_deg),
         )
     coupling, phase = (jnp.where(changed[:, None, None], x[1], x[0]) for x in (coupling, phase))
 
@@ -152,11 +129,11 @@ def draw_rays(
         power *= element_gain(departure)
         power /= power.sum()
 
-    wavelength_m = SPEED_OF_LIGHT_M_PER_S / carrier_hz
+    wavelength_m = SPEED_OF_LIGHT_M_PER_S / jnp.asarray(model.carrier_hz, dtype)
     mast_m = table.site.height_m if isinstance(table, Scenario) else MACRO.height_m
     distance_m = jnp.linalg.norm(position_m - np.array([0, 0, mast_m], dtype))
     unit_gain = jnp.append(
-        phasor(-distance_m / wavelength_m),
+        rotation(-distance_m / wavelength_m),
         travelling_phase(phase.reshape(-1, 3), arrival[1:], position_m, wavelength_m),
     )
     doppler_hz = jnp.zeros_like(power)
@@ -185,6 +162,30 @@ def element_gain(direction: Float[Array, "*ray xyz"]) -> Float[Array, "*ray"]:
 
 def _table(model: ChannelModel) -> Scenario | Profile:
     return PROFILES.get(model.scenario) or TABLES[model.tables][model.scenario]
+
+
+def _clusters(
+    model: ChannelModel,
+    position_m: Float[Array, " xyz"],
+    waves: Float[Array, "row field draw"],
+    per_cluster: Float[Array, "version cluster angle"],
+) -> list[Clusters]:
+    """Independent versions of the clusters, which share the large-scale parameters."""
+    table, dtype = _table(model), position_m.dtype
+    if isinstance(table, Profile):
+        assert model.delay_spread_s is not None
+        own = steps.profile_clusters(table, model.delay_spread_s, position_m)
+        return [own, *(steps.displaced_clusters(own, draws) for draws in per_cluster[1:])]
+    distance_m = np.full(waves.shape[:2], table.cluster_correlation_distance_m, dtype)
+    distance_m[0] = table.correlation_distance_m
+    normal = gaussian_fields(waves, SPECTRA[model.correlation], distance_m, position_m)
+    carrier_hz = jnp.asarray(model.carrier_hz, dtype)
+    spreads = steps.large_scale(table, carrier_hz, position_m, normal[0])
+    sides = 2 * jnp.floor(2 * per_cluster) - 1
+    return [
+        steps.urban_clusters(table, carrier_hz, model.delay_spread_s, position_m, spreads, *draws)
+        for draws in zip(jnp.split(normal[1:], len(sides)), sides, strict=True)
+    ]
 
 
 def _vector(name: str, value: ArrayLike) -> Float[Array, " xyz"]:
@@ -218,7 +219,7 @@ def _ray_angles_deg(
 def _unit_vector(
     azimuth_deg: Float[Array, " ray"], zenith_deg: Float[Array, " ray"]
 ) -> Float[Array, "ray xyz"]:
-    around, down = phasor(azimuth_deg / 360), phasor(zenith_deg / 360)
+    around, down = azimuth_deg / 360, zenith_deg / 360
     # The TR folds a zenith angle back at the poles and keeps its azimuth.
-    level = jnp.abs(down.imag)
-    return jnp.stack([level * around.real, level * around.imag, down.real], -1)
+    level = jnp.abs(sine(down))
+    return jnp.stack([level * cosine(around), level * sine(around), cosine(down)], -1)

@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
+from jaxcsi.channel.series import rotation
 from jaxcsi.channel.tables import RAYS_PER_CLUSTER, SUBCLUSTER_SIZES
-from jaxcsi.paths import Paths, PlanarArray, delay_steering, line_steering, phasor
+from jaxcsi.paths import Paths, PlanarArray, delay_steering
 
 
 class Rays(NamedTuple):
@@ -41,10 +42,13 @@ class Taps(NamedTuple):
     gain: Complex[Array, "*batch tap row column"]
 
 
+def _subcluster_sizes(num_subclusters: int) -> tuple[int, ...]:
+    return SUBCLUSTER_SIZES if num_subclusters > 1 else (RAYS_PER_CLUSTER,)
+
+
 def subcluster_of_ray(num_subclusters: int) -> np.ndarray:
     """The sub-cluster of each of a cluster's rays."""
-    sizes = SUBCLUSTER_SIZES if num_subclusters > 1 else (RAYS_PER_CLUSTER,)
-    return np.repeat(np.arange(num_subclusters, dtype=np.int32), sizes)
+    return np.repeat(np.arange(num_subclusters, dtype=np.int32), _subcluster_sizes(num_subclusters))
 
 
 def ray_paths(rays: Rays) -> Paths:
@@ -62,16 +66,20 @@ def taps(rays: Rays, array: PlanarArray, time_s: ArrayLike = 0.0) -> Taps:
     Time only turns the phases, which holds while the user moves a few wavelengths.
     """
     num_clusters, num_subclusters = rays.delay_s.shape
-    gain = rays.gain * phasor(rays.doppler_hz * jnp.asarray(time_s, rays.doppler_hz.dtype))
-    vertical = line_steering(rays.cos_vertical, array.rows) * gain
-    horizontal = line_steering(rays.cos_horizontal, array.columns)
-    member = subcluster_of_ray(num_subclusters) == np.arange(num_subclusters)[:, None]
-    scattered = jnp.einsum(
-        "srnm,cnm->nsrc",
-        vertical[:, 1:].reshape(array.rows, num_clusters, -1) * member[:, None, None],
-        horizontal[:, 1:].reshape(array.columns, num_clusters, -1),
-    ).reshape(-1, array.rows, array.columns)
-    direct = jnp.outer(vertical[:, 0], horizontal[:, 0])
+    dtype = rays.doppler_hz.dtype
+    # The steering vectors of ``paths.line_steering``, with the element as the last axis.
+    row, column = (np.arange(size, dtype=dtype) / 2 for size in (array.rows, array.columns))
+    drift = rays.doppler_hz * jnp.asarray(time_s, dtype)
+    vertical = rays.gain[:, None] * rotation(rays.cos_vertical[:, None] * row + drift[:, None])
+    horizontal = rotation(rays.cos_horizontal[:, None] * column)
+
+    def by_subcluster(x: Complex[Array, "ray element"]) -> list[Array]:
+        ends = np.cumsum(_subcluster_sizes(num_subclusters))
+        return jnp.split(x[1:].reshape(num_clusters, RAYS_PER_CLUSTER, -1), ends[:-1], axis=1)
+
+    sums = [v.mT @ h for v, h in zip(*map(by_subcluster, (vertical, horizontal)), strict=True)]
+    scattered = jnp.stack(sums, 1).reshape(-1, array.rows, array.columns)
+    direct = jnp.outer(vertical[0], horizontal[0])
     return Taps(rays.delay_s.reshape(-1), scattered.at[0].add(direct))
 
 

@@ -1,0 +1,96 @@
+"""The delay and angle dictionary, applied by its structure.
+
+An atom is ``b kron a_v kron a_h``, the product of three complex tones with zero phase at their
+centres. It is named by the cycles that each turns from one subcarrier, row or column to the next.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from jaxcsi.linalg.real_form import complex_matmul, split
+from jaxcsi.metrics import squared_magnitude
+from jaxcsi.paths import Paths
+from jaxcsi.scsi.gains import Factors, centred_factors
+
+Cycles = Float[Array, "3 atom"]
+Tensor = Complex[Array, "sounding subcarrier row column"]
+
+# Share of the unambiguous delay range that lies before zero, for a timing that is a little late.
+_EARLY = 1 / 8
+
+
+def tones(cycles: Cycles, shape: tuple[int, ...]) -> Factors:
+    """The atoms' factors along subcarriers, rows and columns."""
+    paths = Paths(-cycles[0], 2 * cycles[1], 2 * cycles[2], jnp.ones_like(cycles[0]))
+    return centred_factors(paths, shape, 1.0)
+
+
+def khatri_rao(a: Complex[Array, "m k"], b: Complex[Array, "n k"]) -> Complex[Array, "m*n k"]:
+    """The Kronecker product of each pair of columns."""
+    return (a[:, None] * b).reshape(-1, a.shape[1])
+
+
+def coherence(factors: Factors) -> Float[Array, "atom atom"]:
+    """``A^H A`` for atoms of unit norm."""
+    return jnp.asarray(math.prod(split(f.T) @ split(f.T).T / len(f) for f in factors))
+
+
+def synthesise(gains: Complex[Array, "atom sounding"], factors: Factors) -> Tensor:
+    """``A gains``."""
+    flat = complex_matmul(khatri_rao(gains.T, factors[0]), khatri_rao(factors[1], factors[2]).T)
+    return flat.reshape(-1, *(len(f) for f in factors))
+
+
+def search_grid(size: int, oversampling: int) -> Float[np.ndarray, " point"]:
+    """Cycles of the tones along one axis. A single sample tells no frequency, and gets zero."""
+    return np.fft.fftfreq(size * oversampling if size > 1 else 1)
+
+
+def beam_grid(
+    shape: tuple[int, ...], vertical: Float[np.ndarray, " v"], horizontal: Float[np.ndarray, " h"]
+) -> tuple[Float[np.ndarray, "2 beam"], Complex[np.ndarray, "antenna beam"]]:
+    """All pairs of these cycles, and their steering vectors on an array of ``(rows, columns)``."""
+    cycles = np.reshape(np.meshgrid(vertical, horizontal, indexing="ij"), (2, -1))
+    return cycles, np.exp(2j * np.pi * np.indices(shape).reshape(2, -1).T @ cycles)
+
+
+def nudge(
+    cycles: Float[Array, " atom"],
+    demodulated: Complex[Array, "*snapshot n atom"],
+    oversampling: int,
+) -> Float[Array, " atom"]:
+    """Move each tone by up to half a DFT bin, in steps of ``1 / oversampling``, to its best match.
+
+    Args:
+        cycles: The tones so far.
+        demodulated: The samples to match, times the conjugate of their tone so far.
+        oversampling: Steps in one bin.
+    """
+    *_, size, count = demodulated.shape
+    reach = math.ceil(oversampling / 2) if size > 1 else 0
+    steps = np.arange(-reach, reach + 1) / (oversampling * size)
+    matched = jnp.asarray(np.exp(-2j * np.pi * np.outer(np.arange(size), steps)), demodulated.dtype)
+    energy = squared_magnitude(complex_matmul(demodulated.mT.reshape(-1, size), matched))
+    best = energy.reshape(-1, count, len(steps)).sum(axis=0).argmax(axis=-1)
+    return cycles + jnp.asarray(steps, cycles.dtype)[best]
+
+
+def delay_cycles(cycles: Float[Array, " atom"]) -> Float[Array, " atom"]:
+    """Delay times spacing, from -1/8 to 7/8, of tones along the subcarriers."""
+    return -cycles - jnp.floor(_EARLY - cycles)
+
+
+def as_paths(cycles: Cycles, power: Float[Array, " atom"], spacing_hz: float) -> Paths:
+    """The paths whose steering vectors are these atoms, up to their signs."""
+    cosines = 2 * (cycles[1:] - jnp.round(cycles[1:]))
+    return Paths(delay_cycles(cycles[0]) / spacing_hz, cosines[0], cosines[1], power)
+
+
+def as_cycles(paths: Paths, spacing_hz: float) -> Cycles:
+    """The inverse of :func:`as_paths`."""
+    return jnp.stack(
+        [-paths.delay_s * spacing_hz, paths.cos_vertical / 2, paths.cos_horizontal / 2]
+    )

@@ -1,0 +1,161 @@
+"""Simultaneous orthogonal matching pursuit (Tropp, Gilbert and Strauss, 2006)."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.linalg.real_form import complex_matmul, join, split
+from jaxcsi.metrics import squared_magnitude
+from jaxcsi.paths import Paths
+from jaxcsi.scsi import atoms
+from jaxcsi.scsi.atoms import Cycles, Tensor
+from jaxcsi.scsi.gains import match, normalised, with_fitted_powers
+from jaxcsi.scsi.records import Soundings
+
+_COARSE = 2  # oversampling of the first search, which loses under 1 dB an axis
+# What a round examines, for each atom that it may take.
+_DELAYS_PER_ATOM = 3
+_PEAKS_PER_ATOM = 4
+_SIDELOBE_MARGIN = 4  # in energy: at most half of an atom's amplitude may be another's sidelobe
+_RIDGE = 1e-4  # of the Gram diagonal; keeps nearly equal atoms from cancelling each other
+_NOISE_FLOOR = 1e-7  # of the mean power; the ridge's own bias must not pass for a path
+
+
+class _Pursuit(NamedTuple):
+    cycles: Cycles
+    matched: Float[Array, "atom 2*sounding"]
+    count: Int[Array, ""]
+    growing: Bool[Array, ""]
+
+
+@settings
+class Somp:
+    """Greedy choice of the atoms that all of a cell's soundings share.
+
+    Attributes:
+        max_paths: The most atoms, and the length of the result.
+        oversampling: Atoms for each DFT bin, along each of the three axes.
+        atoms_per_round: The most atoms taken between two fits. 1 is the textbook algorithm.
+    """
+
+    max_paths: int = 96
+    oversampling: int = 64
+    atoms_per_round: int = 32
+
+    def __post_init__(self) -> None:
+        check_range("max_paths", self.max_paths, 1)
+        check_range("oversampling", self.oversampling, 1)
+        check_range("atoms_per_round", self.atoms_per_round, 1)
+
+    @full_precision
+    def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
+        """One cell's paths."""
+        cycles, used = self.pursue(normalised(soundings)[0])
+        paths = atoms.as_paths(cycles, used.astype(cycles.dtype), spacing_hz)
+        return with_fitted_powers(soundings, paths, spacing_hz)
+
+    def pursue(self, soundings: Soundings) -> tuple[Cycles, Bool[Array, " atom"]]:
+        """The atoms of soundings that have unit power, and which of them are not padding."""
+        soundings = jax.lax.stop_gradient(soundings)
+        h, shape = soundings.h, soundings.h.shape[1:]
+        size, slots = math.prod(shape), jnp.arange(self.max_paths)
+        noise_var = jnp.maximum(soundings.noise_var / size, _NOISE_FLOOR)
+        threshold = noise_var * _noise_peak(soundings.num_used.astype(h.real.dtype), size)
+
+        def one_round(state: _Pursuit) -> _Pursuit:
+            used, factors = slots < state.count, atoms.tones(state.cycles, shape)
+            gram = atoms.coherence(factors) * (used[:, None] & used)
+            loaded = gram + _RIDGE * jnp.eye(self.max_paths, dtype=gram.dtype)
+            gains = join(cho_solve(cho_factor(loaded, lower=True), state.matched))
+            found, energy = self._select(h - atoms.synthesise(gains, factors))
+
+            taken = energy > threshold
+            place = jnp.where(taken, state.count + jnp.arange(taken.size), self.max_paths)
+            matched = split(match(h, atoms.tones(found, shape)))
+            return _Pursuit(
+                state.cycles.at[:, place].set(found, mode="drop"),
+                state.matched.at[place].set(matched, mode="drop"),
+                state.count + taken.sum(dtype=jnp.int32),
+                taken.any(),
+            )
+
+        cycles = jnp.zeros((3, self.max_paths), h.real.dtype)
+        matched = jnp.zeros((self.max_paths, 2 * len(h)), h.real.dtype)
+        end = jax.lax.while_loop(
+            lambda state: state.growing & (state.count < self.max_paths),
+            one_round,
+            _Pursuit(cycles, matched, jnp.int32(0), jnp.bool_(True)),
+        )
+        return end.cycles, slots < end.count
+
+    def _select(self, residual: Tensor) -> tuple[Cycles, Float[Array, " atom"]]:
+        """The atoms that match the residual best and the energy of their gains, falling."""
+        cycles, energy = self._shortlist(residual)
+        energy = jnp.where(_stands_alone(cycles, energy, residual.shape[1:]), energy, 0)
+        energy, best = jax.lax.top_k(energy, min(self.atoms_per_round, len(energy)))
+        return self._zoom(residual, cycles[:, best]), energy / residual[0].size ** 2
+
+    def _shortlist(self, residual: Tensor) -> tuple[Cycles, Float[Array, " atom"]]:
+        """The highest peaks over direction at the strongest delays of a coarse grid."""
+        num_soundings, *shape = residual.shape
+        coarse = _COARSE if self.oversampling % _COARSE == 0 else 1
+        delays, *axes = (atoms.search_grid(size, coarse) for size in shape)
+        directions, steering = atoms.beam_grid(residual.shape[2:], *axes)
+
+        taps = jnp.fft.fft(residual.reshape(num_soundings, shape[0], -1), len(delays), axis=1)
+        count = min(_DELAYS_PER_ATOM * self.atoms_per_round, len(delays))
+        strong = jax.lax.top_k(squared_magnitude(taps).sum(axis=(0, 2)), count)[1]
+        beams = jnp.asarray(steering.conj(), residual.dtype)
+        by_beam = complex_matmul(taps[:, strong].reshape(-1, len(beams)), beams)
+        energy = squared_magnitude(by_beam).reshape(num_soundings, count, *map(len, axes)).sum(0)
+
+        around = jnp.stack([jnp.roll(energy, step, axis) for step in (-1, 1) for axis in (1, 2)])
+        peaks = jnp.where(energy >= around.max(axis=0), energy, 0).ravel()
+        energy, index = jax.lax.top_k(
+            peaks, min(_PEAKS_PER_ATOM * self.atoms_per_round, peaks.size)
+        )
+        delay = jnp.asarray(delays, energy.dtype)[strong[index // beams.shape[1]]]
+        direction = jnp.asarray(directions, energy.dtype)[:, index % beams.shape[1]]
+        return jnp.concatenate([delay[None], direction]), energy
+
+    def _zoom(self, residual: Tensor, cycles: Cycles) -> Cycles:
+        """Move each atom to its best neighbour in the full dictionary, one axis after another."""
+        num_soundings, size, rows, columns = residual.shape
+
+        def conjugate_tones(cycles: Cycles) -> list[Array]:
+            return [tone.conj() for tone in atoms.tones(cycles, residual.shape[1:])]
+
+        def moved(cycles: Cycles, axis: int, demodulated: Array) -> Cycles:
+            return cycles.at[axis].set(atoms.nudge(cycles[axis], demodulated, self.oversampling))
+
+        delay, vertical, horizontal = conjugate_tones(cycles)
+        beams = residual.reshape(-1, rows * columns) @ atoms.khatri_rao(vertical, horizontal)
+        cycles = moved(cycles, 0, beams.reshape(num_soundings, size, -1) * delay)
+        taps = jnp.einsum("wnvh,nk->wvhk", residual, conjugate_tones(cycles)[0])
+        cycles = moved(cycles, 1, jnp.sum(taps * horizontal, axis=2) * vertical)
+        vertical = conjugate_tones(cycles)[1]
+        return moved(cycles, 2, jnp.sum(taps * vertical[:, None], axis=1) * horizontal)
+
+
+def _stands_alone(
+    cycles: Cycles, energy: Float[Array, " atom"], shape: tuple[int, ...]
+) -> Bool[Array, " atom"]:
+    """False for the atoms whose match may be a stronger atom's lobe."""
+    lobes = atoms.coherence(atoms.tones(cycles, shape)) ** 2 * energy
+    rank = jnp.argsort(jnp.argsort(-energy))
+    return energy > _SIDELOBE_MARGIN * jnp.max(lobes * (rank < rank[:, None]), axis=1)
+
+
+def _noise_peak(num_soundings: Float[Array, ""], size: int) -> Float[Array, ""]:
+    """The energy, in noise variances, that noise alone gives to one of ``4 size`` atoms.
+
+    It is a quantile of the gamma distribution, by Wilson and Hilferty's approximation.
+    """
+    normal = -NormalDist().inv_cdf(1 / (4 * size))
+    return num_soundings * (1 - 1 / (9 * num_soundings) + normal / (3 * num_soundings**0.5)) ** 3

@@ -1,0 +1,271 @@
+"""The commands that run studies and show their results."""
+
+import os
+import tomllib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+
+from jaxcsi.errors import InputError
+
+_CACHE_BYTES = 2**29
+_FILE = click.Path(path_type=Path)
+
+
+def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+_study_options = _options(
+    click.option("--seed", type=int, help="Seed of all random draws."),
+    click.option(
+        "--set",
+        "settings",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Set any key of the study, such as snr_db=0,15 or options.vstd.max_paths=64.",
+    ),
+)
+_run_options = _options(
+    click.option("--trials", type=int, help="Trials of each point."),
+    _study_options,
+    click.option("--stop-ci95-db", type=float, help="Stop once all intervals are this narrow."),
+    click.option("--workers", type=int, help="Start this many local Dask workers."),
+    click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
+    click.option(
+        "--memory", "memory_gb", type=float, metavar="GB", help="Budget of each process [4]."
+    ),
+    click.option("--overwrite", is_flag=True, help="Start afresh and replace the result."),
+    click.option("--dry-run", is_flag=True, help="Print points, compilations and memory only."),
+    click.option("--quiet", is_flag=True, help="Show no progress bar."),
+)
+
+
+@click.command()
+@click.argument("study")
+@click.option("--out", type=_FILE, metavar="FILE.nc", help="The result [STUDY.nc, here].")
+@_run_options
+def sweep(study: str, out: Path | None, **options: Any) -> None:
+    """Run STUDY, a TOML file or a shipped study such as quickstart.
+
+    Writes the result with a PNG beside it. The same command goes on after an interruption.
+    """
+    from jaxcsi.api.studies import run_sweep
+
+    _run(run_sweep, {"study": study}, out or Path(f"{Path(study).stem}.nc"), **options)
+
+
+@click.command()
+@click.argument("channels", type=_FILE)
+@click.option("--out", type=_FILE, metavar="FILE.nc", help="The result [CHANNELS-result.nc, here].")
+@click.option("--array", metavar="4x16", help="Rows x columns, if the file does not say.")
+@click.option(
+    "--fastest", metavar="row|column", help="The index that the file's antennas run along."
+)
+@click.option("--cell-size", "cell_size_m", metavar="METRES", help="Side of a cell [2].")
+@click.option("--soundings", metavar="W", help="Positions to sound in each cell [10].")
+@click.option("--snr-db", metavar="LIST", help="SNR points [0,10,15].")
+@click.option("--estimators", "estimator", metavar="LIST", help="[trivial,sa-bce,sa-wbce]")
+@click.option("--study", help="Take all other settings from this study.")
+@_run_options
+def evaluate(
+    channels: Path,
+    out: Path | None,
+    array: str | None,
+    fastest: str | None,
+    study: str | None,
+    **options: Any,
+) -> None:
+    """Run a study on your own CHANNELS, a file or a folder.
+
+    Positions are binned into cells; the first of each cell are sounded and the rest are users.
+    """
+    from jaxcsi.api import studies
+
+    for name in ("cell_size_m", "soundings", "snr_db", "estimator"):
+        options[name] = None if options[name] is None else _value(options[name])
+    inputs = {"channels": channels, "study": study, "array": array, "fastest": fastest}
+    _run(studies.evaluate, inputs, out or Path(f"{channels.resolve().stem}-result.nc"), **options)
+
+
+@click.command()
+@click.argument("study")
+@click.option("--out", type=_FILE, required=True, help="A .nc, .npz or .mat file.")
+@click.option("--drop", type=int, default=0, help="Which of the study's drops [0].")
+@_study_options
+def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: int | None) -> None:
+    """Write the channels of one drop of STUDY, as evaluate reads them."""
+    from jaxcsi.api import studies
+
+    use_compilation_cache()
+    channels = studies.generate(study, out, drop=drop, **_changes(settings, seed=seed))
+    click.echo(f"Wrote {len(channels.position_m)} positions on a {channels.array} array to {out}.")
+
+
+@click.command()
+@click.argument("result", type=_FILE)
+@click.option("--out", type=_FILE, help="A .png, .pdf or .svg file [RESULT.png].")
+@click.option("--metric", help="nmse_db, rate or scsi_error_db.")
+@click.option("--x", metavar="DIM", help="The horizontal axis.")
+@click.option("--lines", metavar="DIMS", help="Dimensions that get a curve for each value.")
+@click.option("--panels", metavar="DIMS", help="One or two that get a panel for each value.")
+@click.option("--heatmap", metavar="DIM", help="Draw a heat map with this vertical axis.")
+@click.option("--select", multiple=True, metavar="DIM=VALUES", help="Keep only these values.")
+def plot(result: Path, out: Path | None, select: Sequence[str], **view: Any) -> None:
+    """Draw the RESULT of a sweep or an evaluation."""
+    from jaxcsi.api import analysis
+
+    out = out or result.with_name(f"{result.stem}.png")
+    for role in ("lines", "panels"):
+        view[role] = view[role] and [name.strip() for name in view[role].split(",")]
+    analysis.plot(result, out, select=_changes(select) or None, **view)
+    click.echo(f"Wrote {out}.")
+
+
+@click.command()
+@click.argument("result", type=_FILE)
+@click.option("--out", type=_FILE, required=True, help="A .csv or .mat file.")
+def export(result: Path, out: Path) -> None:
+    """Write a RESULT as CSV or for MATLAB."""
+    from jaxcsi.io.export import export_result
+    from jaxcsi.io.results import load_result
+
+    export_result(load_result(result), out)
+    click.echo(f"Wrote {out}.")
+
+
+@click.group(invoke_without_command=True)
+@click.pass_context
+def studies(context: click.Context) -> None:
+    """List the shipped studies, or copy one to edit."""
+    if context.invoked_subcommand is None:
+        context.invoke(list_)
+
+
+@studies.command("list")
+def list_() -> None:
+    """Name each shipped study and what it shows."""
+    from jaxcsi.api.studies import list_studies
+
+    titles = list_studies()
+    for name, title in titles.items():
+        click.echo(f"{name:{max(map(len, titles))}}  {title}")
+
+
+@studies.command()
+@click.argument("name")
+@click.argument("to", type=_FILE, required=False)
+def copy(name: str, to: Path | None) -> None:
+    """Copy the study NAME to NAME.toml, or to TO."""
+    from jaxcsi.api.studies import copy_study
+
+    path = copy_study(name, to)
+    click.echo(f"Wrote {path}. Edit it, then run: jaxcsi sweep {path}")
+
+
+@click.command()
+def check() -> None:
+    """Test and time the device that JAX runs on. Exits with status 1 if a check fails."""
+    from jaxcsi.api.check import check_device
+
+    found = check_device()
+    click.echo(f"Device: {found.device}")
+    for finding, passed in found.findings.items():
+        click.echo(f"{'ok    ' if passed else 'FAILED'}  {finding}.")
+    click.echo(
+        f"A small study took {found.first_run_s:.1f} s with compilation, "
+        f"and {found.second_run_s:.2f} s without."
+    )
+    raise SystemExit(0 if all(found.findings.values()) else 1)
+
+
+COMMANDS = [sweep, evaluate, generate, plot, export, studies, check]
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs in the user's cache folder, unless JAX has been told otherwise."""
+    import jax
+    import platformdirs
+
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    folder = platformdirs.user_cache_path("jaxcsi") / "compiled"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return  # a read-only home only costs time
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+
+
+def _run(
+    function: Callable[..., Any],
+    inputs: dict[str, Any],
+    out: Path,
+    settings: Sequence[str],
+    dry_run: bool,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    from jaxcsi.api import studies
+    from jaxcsi.sweep.dataset import format_table
+
+    how = {name: options.pop(name) for name in ("workers", "scheduler", "memory_gb", "overwrite")}
+    changes = _changes(settings, **options)
+    for name in changes.keys() & {*how, *inputs, "out", "progress"} - {"array"}:
+        raise InputError(f"--set {name}: that is no key of a study; see --help for its option.")
+    inputs = {name: value for name, value in inputs.items() if value is not None} | changes
+    use_compilation_cache()
+    if dry_run:
+        cost = studies.dry_run(memory_gb=how["memory_gb"], **inputs)
+        click.echo(
+            f"Points:           {cost.points:,}, of {cost.trials:,} trials each\n"
+            f"Distinct values:  {cost.jobs:,} per trial\n"
+            f"Compilations:     {cost.compilations}\n"
+            f"Estimated memory: {cost.memory_gb:.2f} GB per process"
+        )
+        return
+    result = function(out=out, progress=not quiet, **how, **inputs)
+    if "report" in result.attrs:
+        click.echo(f"{result.attrs['report']}\n")
+    click.echo(format_table(result))
+    written = [path for path in (out, out.with_suffix(".png")) if path.exists()]
+    click.echo(f"Wrote {' and '.join(map(str, written))}.")
+
+
+def _changes(settings: Sequence[str], **options: Any) -> dict[str, Any]:
+    """``KEY=VALUE`` pairs and the options that were given, with dotted keys as nested tables."""
+    changes = {name: value for name, value in options.items() if value is not None}
+    for setting in settings:
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"'{setting}' sets nothing; write KEY=VALUE, such as snr_db=0,15.")
+        *parents, name = key.strip().lower().replace("-", "_").split(".")
+        table = changes
+        for parent in parents:
+            table = table.setdefault(parent, {})
+        if not isinstance(table, dict) or name in table:
+            raise InputError(f"{key} is set twice; keep one.")
+        table[name] = _value(text)
+    return changes
+
+
+def _value(text: str) -> Any:
+    """A TOML value, or bare text; commas make a list."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        if "," not in text and not text.startswith("["):
+            return text.strip()
+        return [_value(item) for item in text.strip("[] ").split(",") if item.strip()]

@@ -1,0 +1,145 @@
+"""Running tasks on Dask workers."""
+
+import contextlib
+import itertools
+import logging
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+
+from jaxcsi.errors import InputError
+from jaxcsi.sweep.dataset import package_version
+from jaxcsi.sweep.devices import Batch, Hardware, Runner, local_hardware
+from jaxcsi.sweep.jobs import World
+from jaxcsi.sweep.methods import OWN_MODULE_PREFIX
+from jaxcsi.sweep.tasks import Piece, Task, run_task
+
+_CONNECT_TIMEOUT_S = 10
+_CACHE_SETTINGS = (
+    "jax_compilation_cache_dir",
+    "jax_compilation_cache_max_size",
+    "jax_persistent_cache_min_compile_time_secs",
+)
+
+
+class Cluster:
+    """A connection to Dask workers that have the same jaxcsi as this process."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        # A user's cluster may still be waiting in a queue.
+        if not client.nthreads():
+            print("Waiting for the first Dask worker.", file=sys.stderr)
+            client.wait_for_workers(1)
+        version, self.hardware = client.submit(_describe_worker, pure=False).result()
+        if version != package_version():
+            raise InputError(
+                f"the workers have jaxcsi {version}, and this machine has {package_version()}; "
+                "install the same version everywhere."
+            )
+
+    @property
+    def size(self) -> int:
+        """How many tasks can run at once."""
+        return max(1, sum(self.client.nthreads().values()))
+
+    def pieces(self, tasks: Iterable[Task], world: World, batch: Batch) -> Iterator[Piece]:
+        """Run the tasks, with only a few more in flight than the workers can take."""
+        import distributed
+
+        # Not scattered: the scheduler keeps the recipe, and sends it again if a worker dies.
+        shared = self.client.submit(_unpack, _pack(world), pure=False)
+        x64, waiting = bool(jax.config.jax_enable_x64), iter(tasks)
+        running = distributed.as_completed(loop=self.client.loop)
+
+        def fill() -> None:
+            for task in itertools.islice(waiting, max(0, 2 * self.size - running.count())):
+                running.add(self.client.submit(_work, _pack(task), shared, batch, x64, pure=False))
+
+        fill()
+        for future in running:
+            try:
+                yield from future.result()
+            except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+                raise OSError(
+                    "the cluster lost its scheduler, or workers keep dying (is their memory "
+                    f"below the budget?): {error}"
+                ) from None
+            fill()
+
+
+@contextlib.contextmanager
+def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
+    """Start ``workers`` local processes on loopback, or join the cluster at ``scheduler``."""
+    try:
+        import dask
+        import distributed
+    except ImportError:
+        raise InputError(
+            "workers need Dask; install it with pip install 'jaxcsi[cluster]'."
+        ) from None
+    with contextlib.ExitStack() as stack:
+        address: Any = scheduler
+        if workers is not None:
+            environment = {"distributed.nanny.pre-spawn-environ": {}}
+            stack.enter_context(dask.config.set(environment))
+            address = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                    env=_worker_environment(workers),
+                )
+            )
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"scheduler {scheduler} does not answer ({error}); check the address and that it runs."
+            ) from None
+        yield Cluster(stack.enter_context(client))
+
+
+def _worker_environment(workers: int) -> dict[str, str]:
+    """A share of the cores for each worker, and this process's compilation cache."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    threads = str(max(1, (cores or 1) // workers))
+    pools = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+    cache = {name.upper(): getattr(jax.config, name) for name in _CACHE_SETTINGS}
+    return {
+        **dict.fromkeys(pools, threads),
+        **{name: str(value) for name, value in cache.items() if value is not None},
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+    }
+
+
+def _pack(thing: Any) -> bytes:
+    """Pickled so that a user's own file travels with it."""
+    import cloudpickle
+
+    for name, module in list(sys.modules.items()):
+        if name.startswith(OWN_MODULE_PREFIX):
+            cloudpickle.register_pickle_by_value(module)
+    return cloudpickle.dumps(thing)
+
+
+def _unpack(packed: bytes) -> Any:
+    import cloudpickle
+
+    return cloudpickle.loads(packed)
+
+
+def _describe_worker() -> tuple[str, Hardware]:
+    return package_version(), local_hardware()
+
+
+def _work(task: bytes, world: World, batch: Batch, x64: bool) -> list[Piece]:
+    with jax.enable_x64(x64):
+        return list(run_task(_unpack(task), world, Runner(batch)))

@@ -1,0 +1,124 @@
+"""Running a stage over drops: compiled once for its shapes, and sharded over the devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxcsi._tracing import full_precision
+
+
+class Hardware(NamedTuple):
+    """The devices of one process; ``memory_bytes`` is one accelerator's, and 0 for CPUs."""
+
+    platform: str
+    kind: str
+    count: int
+    memory_bytes: int
+
+
+class Batch(NamedTuple):
+    """How much one call of a compiled stage does on each device. It changes no result.
+
+    Attributes:
+        drops: Drops side by side.
+        trials: Trials of each drop.
+        snr_points: SNR points whose filters are prepared together.
+        elements: Channel entries to work on at once; what exceeds them goes through a loop.
+    """
+
+    drops: int
+    trials: int
+    snr_points: int
+    elements: int
+
+    def width(self, item_elements: int) -> int:
+        """How many items of this size to put side by side within one drop."""
+        return max(1, self.elements // (self.drops * item_elements))
+
+
+def local_hardware() -> Hardware:
+    """The devices of this process."""
+    devices = _local_devices()
+    device = devices[0]
+    memory = 0 if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 0)
+    return Hardware(device.platform, device.device_kind, len(devices), memory)
+
+
+def _local_devices() -> list[Any]:
+    chosen = jax.config.jax_default_device
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[:1]
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+def map_leading(function: Callable[[Any], Any], items: Any, width: int | None = None) -> Any:
+    """``vmap`` over ``items``, at most ``width`` at a time."""
+    count = len(jax.tree.leaves(items)[0])
+    if count == 1:
+        # A batch axis of one would still turn branches into selects and slices into gathers.
+        result = function(jax.tree.map(lambda x: x[0], items))
+        return jax.tree.map(lambda x: jax.numpy.asarray(x)[None], result)
+    if width is None or width >= count:
+        return jax.vmap(function)(items)
+    # A remainder would compile the function a second time.
+    width = max(n for n in range(1, width + 1) if count % n == 0)
+    return jax.lax.map(function, items, batch_size=width if width > 1 else None)
+
+
+@functools.lru_cache(maxsize=256)
+def program(stage: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh | None) -> Any:
+    """``stage(*static, *shared, *row)`` over all rows, as a jitted ``f(shared, rows)``."""
+
+    @full_precision
+    def over_rows(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
+        return map_leading(lambda row: stage(*static, *shared, *row), rows)
+
+    function: Any = over_rows
+    if mesh is not None:
+        by_row = PartitionSpec("drop")
+        specs = (PartitionSpec(), by_row)
+        function = jax.shard_map(
+            over_rows, mesh=mesh, in_specs=specs, out_specs=by_row, check_vma=False
+        )
+    function.__name__ = stage.__name__
+    return jax.jit(function)
+
+
+def as_arrays(shared: Any) -> Any:
+    """Python numbers as arrays of one type each, so that ``1`` and ``1.0`` compile alike."""
+    real = jax.dtypes.canonicalize_dtype(float)
+    return jax.tree.map(lambda x: np.asarray(x, real) if type(x) in (int, float) else x, shared)
+
+
+class Runner:
+    """Runs stages on all local devices.
+
+    Attributes:
+        rows: How many drops one call takes.
+        is_dry: Whether results are placeholders.
+    """
+
+    is_dry = False
+
+    def __init__(self, batch: Batch) -> None:
+        devices = _local_devices()
+        self.batch, self.rows = batch, batch.drops * len(devices)
+        self.mesh = None
+        if len(devices) > 1:
+            self.mesh = Mesh(np.array(devices), ("drop",), axis_types=(AxisType.Auto,))
+
+    def __call__(
+        self,
+        stage: Callable[..., Any],
+        static: tuple[Any, ...],
+        shared: tuple[Any, ...],
+        rows: tuple[Any, ...],
+    ) -> Any:
+        """``stage(*static, *shared, *row)`` for each row. Only ``static`` and shapes compile."""
+        if self.mesh is not None:
+            rows = jax.device_put(rows, NamedSharding(self.mesh, PartitionSpec("drop")))
+        return program(stage, static, self.mesh)(as_arrays(shared), rows)

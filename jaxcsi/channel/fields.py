@@ -44,7 +44,7 @@ def gaussian_fields(
     # keeps the shortest wave well above the rounding of a position.
     share = (index + jnp.clip(jitter, 0.02, 0.98)) / NUM_WAVES
     scale_m = 2 * jnp.pi * jnp.asarray(correlation_distance_m, draws.dtype)[..., None]
-    bearing += (_GOLDEN_TURN * np.arange(NUM_WAVES) % 1).astype(draws.dtype)
+    bearing = bearing + (_GOLDEN_TURN * np.arange(NUM_WAVES) % 1).astype(draws.dtype)
     along_m = cosine(bearing) * position_m[0] + sine(bearing) * position_m[1]
     cycles = spectrum(share) / scale_m * along_m + phase
     return math.sqrt(2 / NUM_WAVES) * cosine(cycles).sum(-1)

@@ -1,0 +1,139 @@
+"""Vandermonde-structured tensor decomposition: the paper's Algorithm 2."""
+
+import math
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.errors import InputError, unknown_name
+from jaxcsi.linalg.eig import eig
+from jaxcsi.linalg.real_form import complex_matmul, from_real_basis
+from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
+from jaxcsi.paths import Paths, vandermonde
+from jaxcsi.scsi.gains import normalised, with_fitted_powers
+from jaxcsi.scsi.records import Soundings
+
+RANK_RULES = ("noise", "mdl", "fixed")
+# More subcarriers than this in a window add little, and the Gram matrix grows with the square.
+_MAX_DEFAULT_WINDOW = 1920
+
+
+@settings
+class Vstd:
+    """Paths from the shift invariance of the smoothed soundings' signal subspace.
+
+    Attributes:
+        smoothing: Window ``(K_1, K_2, K_3)`` in subcarriers, rows and columns. By default two
+            thirds of the subcarriers, half of the rows and three eighths of the columns, which
+            is (160, 2, 6) at the paper's size.
+        max_paths: The most paths to keep.
+        rank: How many of them to keep. ``"noise"``: one for each eigenvalue above the noise
+            variance, because a prior suffers far more from a missed path than from a spurious
+            one. ``"mdl"``: the paper's minimum description length. ``"fixed"``: ``max_paths``.
+        iterations: Rounds of subspace iteration.
+    """
+
+    smoothing: tuple[int, int, int] | None = None
+    max_paths: int = 128
+    rank: str = "noise"
+    iterations: int = 3
+
+    def __post_init__(self) -> None:
+        check_range("max_paths", self.max_paths, 1, 4096)
+        check_range("iterations", self.iterations, 1, 1000)
+        if self.rank not in RANK_RULES:
+            raise unknown_name("rank rule", self.rank, RANK_RULES)
+        if self.smoothing is not None:
+            if len(self.smoothing) != 3:
+                raise InputError("smoothing needs three sizes: subcarriers, rows and columns.")
+            object.__setattr__(self, "smoothing", tuple(self.smoothing))
+
+    @full_precision
+    def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
+        """One cell's paths."""
+        h, noise_var, num_used = normalised(soundings)[0]
+        window = self._window(h.shape[1:])
+        shifts = math.prod(n - k + 1 for n, k in zip(h.shape[1:], window, strict=True))
+        # Lemma 3 bounds the rank; half of the first bound leaves the shift equations well posed.
+        limit = max(1, (window[0] - 1) * window[1] * window[2] // 2)
+        count = min(self.max_paths, limit, 2 * shifts * len(h))
+
+        gram = smoothed_gram(h, window) / (shifts * num_used)
+        values, vectors = leading_eigenpairs(gram, count, self.iterations)
+        kept = self._kept(values, jnp.trace(gram), len(gram), noise_var, shifts * num_used)
+        subspace = from_real_basis(vectors * kept).reshape(*window, count)
+        paths = shift_invariant_paths(subspace, spacing_hz)
+        return with_fitted_powers(soundings, paths, spacing_hz)
+
+    def _window(self, shape: tuple[int, ...]) -> tuple[int, int, int]:
+        size, rows, columns = shape
+        if size < 2:
+            raise InputError("the soundings have 1 subcarrier; delays need at least 2.")
+        if self.smoothing is None:
+            k2, k3 = min(rows, max(2, rows // 2), 4), min(columns, max(2, 3 * columns // 8), 12)
+            return max(2, min(2 * size // 3, _MAX_DEFAULT_WINDOW // (k2 * k3))), k2, k3
+        if not all(min(2, n) <= k <= n for k, n in zip(self.smoothing, shape, strict=True)):
+            raise InputError(
+                f"smoothing {self.smoothing} does not fit soundings of {size} subcarriers, {rows} "
+                f"rows and {columns} columns; each size must be from 2 to that of its axis."
+            )
+        return self.smoothing
+
+    def _kept(
+        self,
+        values: Float[Array, " path"],
+        trace: Float[Array, ""],
+        size: int,
+        noise_var: Float[Array, ""],
+        snapshots: ArrayLike,
+    ) -> Bool[Array, " path"]:
+        rounding = 8 * jnp.finfo(values.dtype).eps * trace
+        if self.rank == "fixed":
+            return jnp.ones(values.shape, bool)
+        if self.rank == "noise":
+            return values > jnp.maximum(noise_var, rounding)
+        rank = mdl_rank(jnp.maximum(values, rounding), trace, size, snapshots)
+        return (jnp.arange(values.size) < rank) & (values > rounding)
+
+
+def mdl_rank(
+    values: Float[Array, " leading"], trace: ArrayLike, size: int, snapshots: ArrayLike
+) -> Array:
+    """The rank, from 1, of least description length (Wax and Kailath, 1985).
+
+    The product of all eigenvalues is the same for every rank, so the leading ones and the trace
+    are enough.
+    """
+    rank = jnp.arange(1, values.size + 1, dtype=values.dtype)
+    rest = jnp.maximum(trace - jnp.cumsum(values), jnp.finfo(values.dtype).eps * trace)
+    misfit = jnp.cumsum(jnp.log(values)) + (size - rank) * jnp.log(rest / (size - rank))
+    return 1 + jnp.argmin(misfit + rank * (2 * size - rank) * jnp.log(snapshots) / (2 * snapshots))
+
+
+@full_precision
+def shift_invariant_paths(
+    subspace: Complex[Array, "k1 k2 k3 path"], spacing_hz: ArrayLike
+) -> Paths:
+    """Delays and directions from an orthonormal signal subspace ``U``; unused columns are zero.
+
+    The power is 1 for a path that was found and 0 for padding.
+    """
+    k1, count = subspace.shape[0], subspace.shape[-1]
+    u = subspace.reshape(k1, -1, count)
+    u1, u2 = u[:-1].reshape(-1, count), u[1:].reshape(-1, count)
+    # U_1^H U_1 is I less the last block's share. An unused column gets the eigenvalue 0.
+    identity = jnp.eye(count, dtype=u.dtype) * (1 + 16 * jnp.finfo(u.dtype).eps)
+    normal = cho_factor(identity - u[-1].conj().T @ u[-1], lower=True)
+    z1, m = eig(cho_solve(normal, complex_matmul(u1.conj().T, u2)))
+
+    cycles = jnp.angle(z1) / (2 * jnp.pi)
+    steering = complex_matmul(u.reshape(-1, count), m).reshape(subspace.shape)
+    spatial = jnp.sum(vandermonde(-cycles, k1)[:, None, None] * steering, axis=0)
+    z2 = jnp.sum(spatial[:-1].conj() * spatial[1:], axis=(0, 1))
+    z3 = jnp.sum(spatial[:, :-1].conj() * spatial[:, 1:], axis=(0, 1))
+    # Delays are known modulo 1 / spacing; only a short stretch is read as early arrival.
+    delay_s = ((1 / 8 - cycles) % 1 - 1 / 8) / spacing_hz
+    found = (z1 != 0).astype(delay_s.dtype)
+    return Paths(delay_s, jnp.angle(z2) / jnp.pi, jnp.angle(z3) / jnp.pi, found)

@@ -1,5 +1,6 @@
 """The SCSI-assisted windowed Bayesian channel estimator, in band matrices throughout."""
 
+import math
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision, settings
-from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.prior import (
@@ -30,7 +30,7 @@ from jaxcsi.linalg import banded
 from jaxcsi.linalg.banded import Band, Factor
 from jaxcsi.linalg.real_form import join, split
 from jaxcsi.link import Link
-from jaxcsi.paths import Paths, array_steering, phasor, vandermonde
+from jaxcsi.paths import phasor
 from jaxcsi.scsi.records import Scsi
 
 
@@ -38,12 +38,12 @@ class BandFilters(NamedTuple):
     """What :class:`SaWbce` keeps between slots.
 
     Attributes:
-        own: Each user's delay-domain covariance.
+        own: Each user's delay-domain covariance. One product serves all seats of a cover.
         received: The factored covariance of each cover's signal and noise.
         antenna: The transpose of each user's antenna filter.
     """
 
-    own: Band
+    own: Float[Array, "cover block seat row 3*row"]
     received: Factor
     antenna: Complex[Array, "user antenna antenna"]
 
@@ -91,25 +91,36 @@ class SaWbce:
         """Build and factor the bands: ``O(L N (log N + B) + N B^2)`` for a user with L paths."""
         scsi, noise_var = at_unit_power(scsi, noise_var)
         delays, beams = self._domains(link, noise_var.dtype)
+        covers, noise = link.dmrs.covers, noise_var / link.dmrs.num_symbols
+
+        def stage_one(signal: Band, power: Scalar, seats: Array) -> tuple[Factor, Array]:
+            total = _with_noise(delays, signal, power, noise)
+            factor = banded.cholesky(delays.circle, total)
+            return factor, _mean_square_errors(delays, seats, total, factor)
+
         own = _delay_covariances(link, delays, scsi)
-        power = sum_over_covers(link, scsi.total_power)
-        signal = jax.tree.map(partial(sum_over_covers, link), own)
-        noise = noise_var / link.dmrs.num_symbols
-        total = jax.vmap(partial(_with_noise, delays), (0, 0, None))(signal, power, noise)
-        factor = jax.vmap(partial(banded.cholesky, delays.circle))(total)
-        of_user = jax.tree.map(lambda x: x[link.dmrs.covers.of_user], (total, factor))
-        error = jax.vmap(partial(_mean_square_error, delays))(own, *of_user)
-        antenna = jax.vmap(partial(_antenna_filter, link, beams))(scsi, error)
-        return BandFilters(own, factor, antenna)
+        seated = own[covers.members].swapaxes(1, 2)
+        factor, error = jax.vmap(stage_one)(
+            sum_over_covers(link, own), sum_over_covers(link, scsi.total_power), seated
+        )
+        error = error[covers.of_user, covers.seat_of_user]
+        return BandFilters(
+            seated, factor, jax.vmap(partial(_antenna_filter, link, beams))(scsi, error)
+        )
 
     @full_precision
     def apply(self, link: Link, state: BandFilters, y: Received) -> Channels:
-        """Filter one slot: an FFT, a band solve for each cover, and a band product for each user."""
-        dmrs = link.dmrs
+        """Filter one slot: an FFT and a band solve for each cover, a band product for each user."""
+        dmrs, covers = link.dmrs, link.dmrs.covers
         delays, _ = self._domains(link, y.real.dtype)
+
+        def separate(own: Array, factor: Factor, y_ls: Array) -> Array:
+            solved = banded.solve(factor, split(delays.analyse(y_ls.T)))
+            return jax.vmap(banded.multiply, (1, None))(own, solved)
+
         y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)
-        solved = jax.vmap(banded.solve)(state.received, split(jax.vmap(delays.analyse)(y_ls.mT)))
-        parts = jax.vmap(banded.multiply)(state.own, solved[dmrs.covers.of_user])
+        parts = jax.vmap(separate)(state.own, state.received, y_ls)
+        parts = parts[covers.of_user, covers.seat_of_user]
         # The stages act on different axes, so the second need not wait for the inverse FFT.
         antenna = jnp.concatenate([split(state.antenna), split(1j * state.antenna)], axis=1)
         spectrum = join(jnp.einsum("ubrm,umn->ubrn", parts, antenna))
@@ -131,43 +142,44 @@ class SaWbce:
         )
 
 
-def _delay_covariances(link: Link, domain: WindowedDft, scsi: Scsi) -> Band:
+def _delay_covariances(
+    link: Link, domain: WindowedDft, scsi: Scsi
+) -> Float[Array, "user block row 3*row"]:
     """Each user's band: its paths, and its diffuse power on the generic profile."""
-    dmrs, dtype = link.dmrs, scsi.paths.power.dtype
-    complex_dtype = jnp.result_type(dtype, jnp.complex64)
+    dmrs = link.dmrs
     centred = dmrs.pilot_offsets - dmrs.pilot_offsets.mean()
-    first_prb = jnp.asarray(centred[: dmrs.num_pilots // dmrs.num_prb], dtype)
-
-    def sharp(paths: Paths, code: Complex[Array, " pilot"]) -> Band:
-        cycles = -link.subcarrier_spacing_hz * paths.delay_s
-        by_prb = vandermonde(SUBCARRIERS_PER_PRB * cycles, dmrs.num_prb).T
-        steering = by_prb[:, :, None] * phasor(jnp.outer(cycles, first_prb))[:, None]
-        return domain.path_covariance(code * steering.reshape(len(cycles), -1), paths.power)
-
     code = np.exp(2j * np.pi * np.outer(dmrs.cyclic_shift, centred) / dmrs.code_period)
+    # Pilots repeat from PRB to PRB, so two short tables give every steering vector.
+    run = dmrs.num_pilots // dmrs.num_prb * math.isqrt(dmrs.num_prb // 4 + 1)
+    cycles = -link.subcarrier_spacing_hz * scsi.paths.delay_s[..., None]
+    fine = phasor(cycles * jnp.asarray(centred[:run], cycles.dtype))
+    coarse = phasor(cycles * jnp.asarray(dmrs.pilot_offsets[::run], cycles.dtype))
+
+    def sharp(user: tuple[Array, Array, Array, Array]) -> Band:
+        coarse, fine, code, power = user
+        steering = (coarse[:, :, None] * fine[:, None]).reshape(len(power), -1)
+        return domain.path_covariance(code * steering[:, : dmrs.num_pilots], power)
+
+    # One user at a time: its paths' spectra then stay in the cache.
+    paths = jax.lax.map(sharp, (coarse, fine, jnp.asarray(code, fine.dtype), scsi.paths.power))
     # Users with the same frequency code share the diffuse part.
     _, first, kind = np.unique(dmrs.cyclic_shift, return_index=True, return_inverse=True)
     generic = generic_correlation(dmrs.num_subcarriers) * code_turn(link, dmrs.num_subcarriers)
-    diffuse = jax.vmap(lambda column: domain.smooth_covariance(column, dmrs.pilot_offsets))(
-        jnp.asarray(generic[first], complex_dtype)
-    )
-    return jax.vmap(banded.add)(
-        jax.vmap(sharp)(scsi.paths, jnp.asarray(code, complex_dtype)),
-        jax.tree.map(lambda x: x[kind], diffuse),
-        scsi.diffuse_power,
-    )
+    diffuse = domain.smooth_covariances(generic[first], dmrs.pilot_offsets)[kind]
+    return paths + scsi.diffuse_power[:, None, None, None] * diffuse
 
 
 def _with_noise(domain: WindowedDft, signal: Band, power: Scalar, noise_var: Scalar) -> Band:
     """``signal + noise_var Xi``, kept definite in spite of rounding."""
     loading = jnp.maximum(noise_var, rounding_floor(power, domain.circle.size))
-    total = banded.add(signal, domain.white_covariance(), loading)
+    total = signal + loading * domain.white_covariance()
     # A steep window takes Xi's least eigenvalue below the rounding of the larger entries.
-    rounding = 16 * jnp.finfo(power.dtype).eps * jnp.diagonal(total.diagonal, axis1=1, axis2=2)
-    return banded.add_to_diagonal(total, rounding)
+    return total * (1 + 16 * jnp.finfo(total.dtype).eps * banded.diagonal_mask(total))
 
 
-def _mean_square_error(domain: WindowedDft, own: Band, total: Band, factor: Factor) -> Scalar:
+def _mean_square_errors(
+    domain: WindowedDft, seats: Float[Array, "block seat row 3*row"], total: Band, factor: Factor
+) -> Float[Array, " seat"]:
     """Stage one's error on a pilot, ``tr(Lambda^-1 F R S^-1 (S - R) F^H Lambda^-1) / N``.
 
     Bins that lie a block apart hardly interact, so one probe measures a row of every block at
@@ -177,11 +189,15 @@ def _mean_square_error(domain: WindowedDft, own: Band, total: Band, factor: Fact
     used = domain.circle.used
     row = np.arange(used.size).reshape(used.shape)
     sign = np.where(row**2 * np.sqrt(2) % 1 < 0.5, 1, -1) * used
-    comb = jnp.asarray(sign[..., None] * np.eye(used.shape[1]), own.diagonal.dtype)
+    comb = jnp.asarray(sign[..., None] * np.eye(used.shape[1]), total.dtype)
     probes = domain.analyse_real(domain.synthesise(comb + 0j) / domain.window)
-    others = banded.multiply(banded.add(total, own, -1), probes)
-    error = jnp.sum(banded.multiply(own, probes) * banded.solve(factor, others))
-    return jnp.maximum(error, 0) / domain.circle.size
+    received = banded.multiply(total, probes)
+
+    def error(own: Band) -> Scalar:
+        wanted = banded.multiply(own, probes)
+        return jnp.sum(wanted * banded.solve(factor, received - wanted))
+
+    return jnp.maximum(jax.vmap(error, 1)(seats), 0) / domain.circle.size
 
 
 def _antenna_filter(
@@ -189,10 +205,13 @@ def _antenna_filter(
 ) -> Complex[Array, "antenna antenna"]:
     """Stage two's response to each antenna; one product then filters every pilot."""
     paths, array = scsi.paths, link.array
-    middle = paths.cos_vertical * (array.rows - 1) + paths.cos_horizontal * (array.columns - 1)
-    steering = (array_steering(paths, array) * phasor(-middle / 4)).T
+    row, column = np.indices((array.rows, array.columns)).reshape(2, -1)
+    up, across = (jnp.asarray(n - n.mean(), paths.power.dtype) for n in (row, column))
+    steering = phasor(
+        (jnp.outer(paths.cos_vertical, up) + jnp.outer(paths.cos_horizontal, across)) / 2
+    )
     sharp = domain.path_covariance(steering, paths.power)
-    own = banded.add(sharp, domain.white_covariance(), scsi.diffuse_power)
+    own = sharp + scsi.diffuse_power * domain.white_covariance()
     factor = banded.cholesky(domain.circle, _with_noise(domain, own, scsi.total_power, noise_var))
     impulses = split(domain.analyse(jnp.eye(array.size, dtype=steering.dtype)))
     return domain.synthesise(join(banded.multiply(own, banded.solve(factor, impulses))))

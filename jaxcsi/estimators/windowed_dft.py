@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcsi.dmrs.config import Dmrs
-from jaxcsi.linalg.banded import Band, Circle, Vectors, add_to_diagonal, banded_covariance, tapered
+from jaxcsi.linalg.banded import Band, Circle, Vectors, banded_covariance, diagonal_mask
 from jaxcsi.linalg.real_form import split
 from jaxcsi.paths import PlanarArray
 
@@ -44,14 +44,15 @@ class WindowedDft:
         """``F^H Lambda x``."""
         circle, bins = self.circle, self.bins[self.circle.place]
         phase = jnp.asarray(self._centring[bins] * circle.used, x.dtype)
-        return self._fft(self.window * x, inverse=True).T[bins] * phase[..., None]
+        return _pick(self._fft(self.window * x, inverse=True).T, bins) * phase[..., None]
 
     def synthesise(self, x: Complex[Array, "block row column"]) -> Complex[Array, "column sample"]:
         """``Lambda^-1 F x``."""
         circle = self.circle
         rows = np.argsort(self.bins[circle.place[circle.used]])
-        spectrum = x.reshape(-1, x.shape[-1])[rows].T * jnp.asarray(self._centring.conj(), x.dtype)
-        return self._fft(spectrum, inverse=False) / self.window
+        spectrum = _pick(x.reshape(-1, x.shape[-1]), rows).T
+        spectrum = spectrum * jnp.asarray(self._centring.conj(), x.dtype)
+        return self._fft(spectrum, inverse=False) * (1 / self.window)
 
     def analyse_real(self, x: Complex[Array, "column sample"]) -> Vectors:
         """:meth:`analyse` for vectors that reversal conjugates, two in each FFT."""
@@ -69,59 +70,49 @@ class WindowedDft:
 
         That keeps it at least ``Xi``, by Gershgorin's theorem, and so positive definite.
         """
-        circle = self.circle
-        squared = (self.window**2).astype(jnp.result_type(self.window, jnp.complex64))
-        spectrum = self._fft(squared[None], inverse=True)[0] / math.sqrt(circle.size)
+        i, j, inside = self.circle.pairs
+        squared = self.window[None] ** 2 / math.sqrt(self.circle.size)
+        spectrum = self._fft(squared, inverse=True)[0]
         index = np.array(np.unravel_index(self.bins, self.shape))
-
-        def entry(i: np.ndarray, j: np.ndarray) -> Array:
-            lag = index[:, i] - index[:, j]
-            flat = np.ravel_multi_index(tuple(lag), self.shape, mode="wrap")
-            return self._centred(spectrum[flat], i, j)
-
-        white = circle.tabulate(entry)
-        if circle.is_full:
+        lag = np.ravel_multi_index(tuple(index[:, i] - index[:, j]), self.shape, mode="wrap")
+        white = self._centred(_pick(spectrum, lag), inside)
+        if self.circle.is_full:
             return white
-        near = (circle.place[..., None] + np.arange(-self.band, self.band + 1)) % circle.size
-        kept = jnp.abs(entry(circle.place[..., None], near)).sum(axis=-1)
-        return add_to_diagonal(white, circle.used * jnp.maximum(jnp.abs(spectrum).sum() - kept, 0))
+        cut = jnp.maximum(jnp.abs(spectrum).sum() - jnp.abs(white).sum(axis=-1, keepdims=True), 0)
+        return white + cut * self.circle.used[..., None] * diagonal_mask(white)
 
-    def smooth_covariance(
-        self, correlation: Complex[Array, " lag"], offsets: Int[np.ndarray, " sample"]
-    ) -> Band:
-        """The tapered band for a stationary process on a line, sampled at ``offsets``.
+    def smooth_covariances(
+        self, correlation: Complex[np.ndarray, "kind lag"], offsets: Int[np.ndarray, " sample"]
+    ) -> Float[Array, "kind block row 3*row"]:
+        """The tapered bands of stationary processes on a line, sampled at ``offsets``.
 
         The offsets may come in pairs. Each diagonal of the result is the DFT, over the steps
         between two samples, of the correlation times the window's ambiguity function.
         """
-        circle, size = self.circle, len(offsets)
-        reach = min(self.band, size // 2)
-        near = (np.arange(size)[:, None] + np.arange(-reach, reach + 1)) % size
-        shifts = np.unique((self.bins[near] - self.bins[:, None]) % size)
-        sample, parity = np.arange(size), np.arange(2)[:, None]
+        size, (i, j, _) = len(offsets), self.circle.pairs
+        shifts, which = np.unique((self.bins[j] - self.bins[i]) % size, return_inverse=True)
+        parity, step = np.arange(2)[:, None], np.r_[0:size, -size:0]
 
-        spectrum = jnp.fft.fft(self.window, 2 * size)
-        halves = jnp.fft.fft(self.window * (sample % 2 == parity), 2 * size)
-        moved = halves[:, (np.arange(2 * size) - 2 * shifts[:, None]) % (2 * size)]
-        ambiguity = jnp.fft.ifft(spectrum * moved.conj())
+        # Even and odd samples apart: a step spans a different lag from each.
+        halves = jnp.fft.fft(self.window * (np.arange(size) % 2 == parity), 2 * size).T
+        moved = _pick(halves, (step - 2 * shifts[:, None]) % (2 * size)).transpose(2, 0, 1)
+        ambiguity = jnp.fft.ifft(halves.sum(axis=1) * moved.conj())
 
-        step = np.r_[0:size, -size:0]
         start = np.where(step >= 0, parity, size - 2 + parity)
         lag = offsets[np.clip(start + step, 0, size - 1)] - offsets[start]
-        at_step = jnp.where(lag >= 0, correlation[abs(lag)], correlation[abs(lag)].conj())
-        folded = (ambiguity * at_step[:, None]).reshape(2, -1, 2, size).sum(axis=(0, 2))
-        diagonals = jnp.fft.ifft(folded)
+        at_step = np.where(lag >= 0, correlation[:, abs(lag)], correlation[:, abs(lag)].conj())
+        terms = ambiguity * jnp.asarray(at_step[:, :, None], ambiguity.dtype)
+        diagonals = jnp.fft.ifft(terms.reshape(len(terms), 2, -1, 2, size).sum(axis=(1, 3)))
+        entries = _pick(diagonals.reshape(len(terms), -1).T, which * size + self.bins[i])
+        return self._centred(jnp.moveaxis(entries, -1, 0), self.circle.taper)
 
-        def entry(i: np.ndarray, j: np.ndarray) -> Array:
-            shift = np.searchsorted(shifts, (self.bins[j] - self.bins[i]) % size)
-            return self._centred(diagonals.ravel()[shift * size + self.bins[i]], i, j)
-
-        return tapered(circle, circle.tabulate(entry))
-
-    def _centred(self, entries: Array, i: np.ndarray, j: np.ndarray) -> Array:
-        """Entries of ``F^H A F`` for the plain DFT, turned into the real ones of the centred."""
+    def _centred(
+        self, entries: Complex[Array, "*batch block row 3*row"], weight: np.ndarray
+    ) -> Band:
+        """Weighted entries of ``F^H A F``, from the plain DFT's to the centred one's."""
+        i, j, _ = self.circle.pairs
         phase = self._centring[self.bins[i]] * self._centring[self.bins[j]].conj()
-        return (jnp.asarray(phase, entries.dtype) * entries).real
+        return (jnp.asarray(weight * phase, entries.dtype) * entries).real
 
     @functools.cached_property
     def _centring(self) -> Complex[np.ndarray, " sample"]:
@@ -133,6 +124,13 @@ class WindowedDft:
         transform = jnp.fft.ifftn if inverse else jnp.fft.fftn
         axes = range(1, 1 + len(self.shape))
         return transform(x.reshape(-1, *self.shape), axes=axes, norm="ortho").reshape(x.shape)
+
+
+def _pick(table: Array, rows: Int[np.ndarray, "..."]) -> Array:
+    """``table[rows]`` without the index arithmetic, which XLA is slow to fold away."""
+    return table.at[rows.astype(np.int32)].get(
+        mode="promise_in_bounds", wrap_negative_indices=False
+    )
 
 
 def delay_domain(dmrs: Dmrs, band: int, window: Float[Array, " pilot"]) -> WindowedDft:

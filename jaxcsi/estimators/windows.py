@@ -8,32 +8,47 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcsi._tracing import check_range
+from jaxcsi._tracing import check_range, full_precision
 from jaxcsi.errors import InputError, choose
 
 # Undoing a window amplifies rounding by its range, which single precision can afford up to this.
 MAX_KAISER_BETA = 9.0
 MAX_RANGE = 2000.0
 
+
+@full_precision
+def _kaiser(x: Float[np.ndarray, " size"], beta: Array) -> Array:
+    """``I_0(beta sqrt(1 - x^2)) / I_0(beta)``.
+
+    As one product with the power series it compiles a second faster than ``jnp.i0``, which XLA
+    copies into every use. 25 terms reach double precision at the largest beta.
+    """
+    k = np.arange(1, 25)
+    terms = jnp.cumprod(beta**2 / jnp.asarray(4 * k**2, beta.dtype))
+    return (1 + jnp.asarray((1 - x[:, None] ** 2) ** k, beta.dtype) @ terms) / (1 + terms.sum())
+
+
 # Each maps the distance from the middle, 0 to 1, and Kaiser's beta to the window's height.
-WINDOWS: dict[str, Callable[[Array, ArrayLike], Array]] = {
-    "kaiser": lambda x, beta: jnp.i0(beta * jnp.sqrt(1 - x**2)) / jnp.i0(beta),
-    "hamming": lambda x, beta: 0.54 + 0.46 * jnp.cos(jnp.pi * x),
-    "rectangular": lambda x, beta: jnp.ones_like(x),
+WINDOWS: dict[str, Callable[[np.ndarray, Array], ArrayLike]] = {
+    "kaiser": _kaiser,
+    "hamming": lambda x, beta: 0.54 + 0.46 * np.cos(np.pi * x),
+    "rectangular": lambda x, beta: np.ones_like(x),
 }
 
 
 def named_window(name: str, beta: ArrayLike, size: int, dtype: Any) -> Float[Array, " size"]:
     """One of :data:`WINDOWS` on ``size`` samples, as NumPy defines it."""
     shape = choose("window", name, WINDOWS)
-    return shape(_from_middle(size, dtype), jnp.asarray(beta, dtype))
+    return jnp.asarray(shape(_from_middle(size), jnp.asarray(beta, dtype)), dtype)
 
 
+@full_precision
 def tabulated_window(heights: ArrayLike, size: int, dtype: Any) -> Float[Array, " size"]:
     """The window through ``heights``, which are evenly spaced from its middle to its edge."""
     heights = jnp.asarray(heights, dtype)
-    knots = jnp.linspace(0, 1, heights.size, dtype=dtype)
-    return jnp.interp(_from_middle(size, dtype), knots, heights / heights.max())
+    place = _from_middle(size) * (heights.size - 1)
+    weights = np.maximum(1 - np.abs(place[:, None] - np.arange(heights.size)), 0)
+    return jnp.asarray(weights, dtype) @ heights / heights.max()
 
 
 def check_window_settings(window: str, kaiser_beta: float, **bands: int) -> None:
@@ -59,5 +74,5 @@ def check_heights(name: str, heights: Any) -> None:
         )
 
 
-def _from_middle(size: int, dtype: Any) -> Float[Array, " size"]:
-    return jnp.asarray(np.abs(2 * np.arange(size) - (size - 1)) / max(size - 1, 1), dtype)
+def _from_middle(size: int) -> Float[np.ndarray, " size"]:
+    return np.abs(2 * np.arange(size) - (size - 1)) / max(size - 1, 1)

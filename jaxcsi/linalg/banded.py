@@ -7,18 +7,18 @@ of small dense blocks. Vectors are held in the same folded blocks, padded with z
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcsi._tracing import full_precision
 
-Blocks = Float[Array, "block row row"]
+# Each row of blocks holds its three side by side: left of the diagonal, on it and right of it.
+Band = Float[Array, "block row 3*row"]
 Vectors = Float[Array, "block row column"]
 Places = Int[np.ndarray, "..."]
 
@@ -26,18 +26,11 @@ Places = Int[np.ndarray, "..."]
 MIN_BLOCK = 16
 
 
-class Band(NamedTuple):
-    """A block tridiagonal matrix: ``below[k]`` is block ``(k, k - 1)``, and ``below[0]`` is 0."""
-
-    diagonal: Blocks
-    below: Blocks
-
-
 class Factor(NamedTuple):
     """A block bidiagonal Cholesky factor, with its diagonal blocks inverted."""
 
-    inverse_diagonal: Blocks
-    below: Blocks
+    inverse_diagonal: Float[Array, "block row row"]
+    below: Float[Array, "block row row"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,41 +62,32 @@ class Circle:
         """Steps between two places, the short way round."""
         return np.minimum((i - j) % self.size, (j - i) % self.size)
 
-    def tabulate(self, entry: Callable[[Places, Places], Array]) -> Band:
-        """The band of a symmetric matrix; ``entry(i, j)`` is asked for nothing outside it."""
-        rows = self.place[:, :, None]
+    @property
+    def pairs(self) -> tuple[Places, Places, Bool[np.ndarray, "block row 3*row"]]:
+        """The two places that each stored entry couples, and whether it is inside the band.
 
-        def blocks(columns: Places) -> Blocks:
-            inside = (rows >= 0) & (columns >= 0) & (self.distance(rows, columns) <= self.band)
-            return jnp.where(inside, entry(rows, np.where(inside, columns, rows)), 0)
+        Entries outside it name a place twice, so that they can index any table of the band.
+        """
+        padded = np.pad(self.place, ((1, 1), (0, 0)), constant_values=-1)
+        i, j = self.place[..., None], np.hstack([padded[:-2], padded[1:-1], padded[2:]])[:, None]
+        inside = (i >= 0) & (j >= 0) & (self.distance(i, j) <= self.band)
+        return np.where(inside, i, 0), np.where(inside, j, 0), inside
 
-        earlier = np.concatenate([np.full_like(rows[:1], -1), rows[:-1]])
-        return Band(blocks(rows.mT), blocks(earlier.mT))
+    @property
+    def taper(self) -> Float[np.ndarray, "block row 3*row"]:
+        """Weights that fall linearly from 1 on the diagonal to 0 outside the band.
+
+        They form a semidefinite matrix, so by Schur's product theorem a covariance weighted with
+        them stays one. A full band cuts nothing, and its weights are all 1.
+        """
+        i, j, inside = self.pairs
+        return inside * (1.0 if self.is_full else 1 - self.distance(i, j) / (self.band + 1))
 
 
-def add(a: Band, b: Band, weight: ArrayLike = 1) -> Band:
-    """``a + weight b``."""
-    return jax.tree.map(lambda x, y: x + weight * y, a, b)
-
-
-def add_to_diagonal(matrix: Band, values: Float[Array, "block row"]) -> Band:
-    """``matrix + diag(values)``."""
-    identity = jnp.eye(values.shape[-1], dtype=values.dtype)
-    return matrix._replace(diagonal=matrix.diagonal + values[..., None] * identity)
-
-
-def tapered(circle: Circle, matrix: Band) -> Band:
-    """Fade the entries linearly, from all on the diagonal to none outside the band.
-
-    The triangle is semidefinite, so by Schur's product theorem a covariance stays one.
-    """
-    if circle.is_full:
-        return matrix
-    dtype = matrix.diagonal.dtype
-    triangle = circle.tabulate(
-        lambda i, j: jnp.asarray(1 - circle.distance(i, j) / (circle.band + 1), dtype)
-    )
-    return jax.tree.map(jnp.multiply, triangle, matrix)
+def diagonal_mask(matrix: Band) -> Float[Array, "row 3*row"]:
+    """The identity, in a form that broadcasts against ``matrix``."""
+    rows = matrix.shape[-2]
+    return jnp.asarray(np.eye(rows, 3 * rows, rows), matrix.dtype)
 
 
 @full_precision
@@ -111,48 +95,51 @@ def banded_covariance(circle: Circle, vectors: Vectors, power: Float[Array, " co
     """A band matrix near ``sum_l power_l v_l v_l^T`` that is semidefinite by construction.
 
     Each ``v`` is split into its core ``c``, the ``B + 1`` places around its centre of energy, and
-    the rest ``r``. It contributes ``c c^T``, which fits the band, and :func:`tapered` ``r r^T``.
-    The diagonal is exact.
+    the rest ``r``. It contributes ``c c^T``, which fits the band, and ``r r^T`` weighted with
+    :attr:`Circle.taper`. The diagonal is exact.
     """
 
-    def gram(v: Vectors) -> Band:
-        weighted = v * power
-        return Band(weighted @ v.mT, weighted @ _previous(v).mT)
+    def gram(v: Vectors) -> Float[Array, "block row 2*row"]:
+        return (v * power) @ jnp.concatenate([_previous(v), v], axis=1).mT
+
+    def mirrored(lower: Float[Array, "block row 2*row"]) -> Band:
+        return jnp.concatenate([lower, _next(lower[..., : lower.shape[1]]).mT], axis=-1)
 
     if circle.is_full:
-        return gram(vectors)
-    place = jnp.asarray(circle.place, vectors.dtype)
-    turn = 2 * jnp.pi / circle.size
-    sine, cosine = (jnp.tensordot(f(turn * place), vectors**2) for f in (jnp.sin, jnp.cos))
-    centre = jax.lax.stop_gradient(jnp.arctan2(sine, cosine)) / turn
+        return mirrored(gram(vectors))
+    place, step = jnp.asarray(circle.place, vectors.dtype), 2 * np.pi / circle.size
+    compass = jnp.asarray(
+        np.array([f(step * circle.place) for f in (np.sin, np.cos)]), vectors.dtype
+    )
+    centre = jnp.arctan2(*jnp.tensordot(compass, jax.lax.stop_gradient(vectors) ** 2)) / step
     # 0.75 rather than 0.5: a vector centred on a place, or between two, must not be a tie.
     first = jnp.floor(centre - circle.band / 2 + 0.75) % circle.size
     ahead = place[..., None] - first
     in_core = jnp.where(ahead < 0, ahead + circle.size, ahead) <= circle.band
     core, rest = gram(jnp.where(in_core, vectors, 0)), gram(jnp.where(in_core, 0, vectors))
-    return add(core, tapered(circle, rest))
+    return mirrored(core + jnp.asarray(circle.taper[..., : core.shape[-1]], core.dtype) * rest)
 
 
 @full_precision
 def multiply(matrix: Band, x: Vectors) -> Vectors:
     """``matrix @ x``."""
-    rows = jnp.concatenate([matrix.below, matrix.diagonal, _next(matrix.below).mT], axis=-1)
-    return rows @ jnp.concatenate([_previous(x), x, _next(x)], axis=-2)
+    return matrix @ jnp.concatenate([_previous(x), x, _next(x)], axis=-2)
 
 
 @full_precision
 def cholesky(circle: Circle, matrix: Band) -> Factor:
     """Factor a positive definite band matrix."""
-    matrix = add_to_diagonal(matrix, jnp.asarray(~circle.used, matrix.diagonal.dtype))
-    identity = jnp.eye(matrix.diagonal.shape[-1], dtype=matrix.diagonal.dtype)
+    matrix = matrix + ~circle.used[..., None] * diagonal_mask(matrix)
+    identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)
 
-    def step(last_inverse: Array, blocks: Band) -> tuple[Array, Factor]:
-        below = blocks.below @ last_inverse.T
-        lower = jnp.linalg.cholesky(blocks.diagonal - below @ below.T)
+    def step(last_inverse: Array, blocks: Array) -> tuple[Array, Factor]:
+        left, diagonal, _ = jnp.split(blocks, 3, axis=1)
+        below = left @ last_inverse.T
+        lower = jnp.linalg.cholesky(diagonal - below @ below.T)
         inverse = solve_triangular(lower, identity, lower=True)
         return inverse, Factor(inverse, below)
 
-    return jax.lax.scan(step, jnp.zeros_like(matrix.diagonal[0]), matrix)[1]
+    return jax.lax.scan(step, identity, matrix)[1]
 
 
 @full_precision

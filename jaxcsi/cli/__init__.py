@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from jaxcsi.cli import receiver
+from jaxcsi.cli import receiver, studies
 from jaxcsi.errors import InputError, InputWarning
 
 _INTERRUPTED = 130
@@ -52,5 +52,5 @@ def main() -> None:
     """Simulate and run uplink DMRS channel estimation with location databases."""
 
 
-for _command in receiver.COMMANDS:
+for _command in (*studies.COMMANDS, *receiver.COMMANDS):
     main.add_command(_command)

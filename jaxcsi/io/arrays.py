@@ -139,6 +139,19 @@ class Arrays:
             raise InputError(f"{variable.label} has the shape {variable.shape}; give one number.")
         return variable.read(dtype).item()
 
+    def text(self, name: str) -> str:
+        """A text attribute, or nothing if there is none."""
+        values = self.variable(name).fetch().ravel() if name in self else ()
+        return "".join(
+            v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values
+        )
+
+    def files(self) -> list[Path]:
+        """The source's file, or the files in its folder."""
+        if self.path is None:
+            return []
+        return sorted(self.path.iterdir()) if self.path.is_dir() else [self.path]
+
     def check_version(self) -> None:
         """Refuse a file that a later release wrote."""
         if "format_version" in self and (version := self.scalar("format_version")) > FORMAT_VERSION:

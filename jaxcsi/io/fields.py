@@ -1,15 +1,20 @@
 """The fields that several kinds of file share: positions, the spacing and channel arrays."""
 
 import math
+import warnings
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxcsi.errors import InputError
+from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import Arrays, Variable
 from jaxcsi.io.limits import MAX_ANTENNAS, MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
 
 _MIN_SPACING_HZ, _MAX_SPACING_HZ = 1e3, 1e9
+# Powers are kept in single precision, with room for weak paths below.
+_MIN_POWER, _MAX_POWER = 1e-30, 1e30
+# Relative to the signal: below the first, single-precision rounding is the noise.
+LEAST_NOISE, _MOST_NOISE = 1e-7, 1e6
 
 
 def read_positions(
@@ -51,6 +56,27 @@ def read_noise_var(arrays: Arrays) -> float:
             "it as a linear power, not in dB."
         )
     return noise_var
+
+
+def check_power(label: str, power: float, noise_var: float | None) -> None:
+    """Refuse samples of an unusable mean power, and warn if the noise alone would exceed it."""
+    if not _MIN_POWER <= power <= _MAX_POWER:
+        raise InputError(
+            f"{label} has a mean power of {power:g}; it must be from {_MIN_POWER:g} to "
+            f"{_MAX_POWER:g}. Check the program that wrote it, or scale it with its noise."
+        )
+    if noise_var is not None and noise_var > 2 * power:
+        warnings.warn(
+            f"{label} has a mean power of {power:.3g}, less than noise_var, {noise_var:.3g}; "
+            "give the variance in the same units, and not in dB.",
+            InputWarning,
+            stacklevel=2,
+        )
+
+
+def relative_noise_var(noise_var: float, power: float) -> float:
+    """``noise_var / power``, within what single precision can work with."""
+    return min(max(noise_var / power, LEAST_NOISE), _MOST_NOISE)
 
 
 def grid_variable(arrays: Arrays, name: str, first_axis: str) -> Variable:

@@ -1,6 +1,7 @@
 """Writing named arrays as netCDF, MATLAB or NumPy files, whole or not at all."""
 
-from collections.abc import Collection
+import os
+from collections.abc import Collection, Iterable
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,15 @@ ARRAY_SUFFIXES = (".npz", ".mat", ".nc")
 _MAX_MAT_BYTES = 2**31
 
 
-def check_output(path: FileName, suffixes: Collection[str] = ARRAY_SUFFIXES) -> Path:
-    """Refuse, before any work is done, a path that cannot be written or names no format."""
+def check_output(
+    path: FileName, suffixes: Collection[str] = ARRAY_SUFFIXES, inputs: Iterable[Any] = ()
+) -> Path:
+    """Refuse, before any work, a path that is unwritable, names no format or is an input's."""
     path = Path(path)
     check_writable(path)
+    files = [Path(given) for given in inputs if isinstance(given, str | os.PathLike)]
+    if path.exists() and any(file.exists() and file.samefile(path) for file in files):
+        raise InputError(f"{path} is also an input, which would be lost; choose another name.")
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the ending picks the format; use {' or '.join(suffixes)}.")
     return path

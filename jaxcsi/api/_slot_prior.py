@@ -1,0 +1,149 @@
+"""Each user's SCSI for one real slot: looked up, checked against the slot, or measured from it."""
+
+import functools
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxcsi.dmrs.config import Dmrs
+from jaxcsi.dmrs.despread import code_blocks, despread, despread_time
+from jaxcsi.errors import InputError, InputWarning
+from jaxcsi.io.database import SiteDatabase, cell_indices
+from jaxcsi.io.slot import Slot
+from jaxcsi.metrics import squared_magnitude
+from jaxcsi.scsi.database import look_up_cell
+from jaxcsi.scsi.records import Scsi, unknown_scsi
+
+# Fading moves a user's power over a whole band and array by less than this factor.
+_LARGE_FACTOR = 4.0
+# A generous bound on the share of a user's power that despreading hands to another of its cover.
+_LEAKAGE = 0.2
+
+
+class UserPowers(NamedTuple):
+    """Each user's received power, and the range that noise and leakage allow."""
+
+    measured: Float[np.ndarray, " user"]
+    low: Float[np.ndarray, " user"]
+    high: Float[np.ndarray, " user"]
+
+
+def slot_scsi(slot: Slot, site: SiteDatabase | None) -> Scsi:
+    """The users' SCSI, with powers as shares of ``slot.power``."""
+    powers = _measure(slot)
+    if site is None or slot.position_m is None:
+        return jax.tree.map(np.asarray, unknown_scsi(powers.measured))
+    index = cell_indices(slot.label, slot.position_m, float(np.asarray(site.database.cell_size_m)))
+    fallback = (powers.measured * slot.power).astype(np.float32)
+    scsi, found = jax.device_get(_look_up(site.database, index, fallback))
+    if not found.all():
+        _warn(
+            slot,
+            f"{np.sum(~found)} of {len(found)} users are in cells without soundings "
+            f"({_ports(slot, ~found)}); only their received power is taken as known.",
+        )
+    stored = np.maximum(scsi.total_power.astype(float) / slot.power, np.finfo(np.float32).tiny)
+    gain = _gain(slot, stored, found, powers) / slot.power
+    paths = scsi.paths._replace(power=scsi.paths.power * gain[:, None])
+    return scsi._replace(paths=paths, diffuse_power=scsi.diffuse_power * gain)
+
+
+def check_site(slot: Slot, site: SiteDatabase) -> None:
+    """Refuse a database that was built for another array or spacing."""
+    link = slot.link
+    if link.array != site.array:
+        raise InputError(
+            f"{slot.label}: y comes from a {link.array} array, but the database from a "
+            f"{site.array} array; check the row and column axes, or use this array's database."
+        )
+    if not np.isclose(link.subcarrier_spacing_hz, site.subcarrier_spacing_hz, rtol=1e-6):
+        raise InputError(
+            f"{slot.label}: subcarrier_spacing is {link.subcarrier_spacing_hz:g} Hz, but the "
+            f"database's is {site.subcarrier_spacing_hz:g} Hz; use a database of this spacing."
+        )
+
+
+_look_up = jax.jit(jax.vmap(look_up_cell, in_axes=(None, 0, 0)))
+
+
+@functools.partial(jax.jit, static_argnames="dmrs")
+def _statistics(dmrs: Dmrs, y: Array) -> tuple[Array, Array, Array]:
+    """Users' despread powers, and covers' powers and correlations one code period apart."""
+    covers = despread_time(dmrs, y)
+    return (
+        squared_magnitude(despread(dmrs, y)).mean(axis=(1, 2, 3)),
+        squared_magnitude(covers).mean(axis=(1, 2, 3)),
+        jnp.abs(jnp.sum(covers[:, 4:] * covers[:, :-4].conj(), axis=(1, 2, 3))) / covers[0].size,
+    )
+
+
+def _measure(slot: Slot) -> UserPowers:
+    dmrs, noise_var = slot.link.dmrs, slot.noise_var / slot.power / slot.link.dmrs.num_symbols
+    y = (slot.y / slot.power**0.5).astype(np.complex64)
+    user, cover, correlation = (np.asarray(x, float) for x in _statistics(dmrs, y))
+    _check_pilots(slot, cover - noise_var, correlation, noise_var)
+
+    blocks, length = code_blocks(dmrs).shape
+    error = noise_var / length / np.sqrt(blocks * slot.link.array.size) + 1e-12
+    measured = np.maximum(user - noise_var / length, error)
+    others = np.bincount(dmrs.covers.of_user, measured)[dmrs.covers.of_user] - measured
+    return UserPowers(measured, measured - 3 * error - _LEAKAGE * others, measured + 3 * error)
+
+
+def _check_pilots(slot: Slot, signal: np.ndarray, correlation: np.ndarray, noise: float) -> None:
+    """Warn of a wrong pilot sequence, which scrambles the channel from one pilot to the next.
+
+    The correlation is then about ``1 / sqrt(N)`` of the power, where it should be most of it.
+    """
+    num_pilots = slot.link.dmrs.num_pilots
+    telling = num_pilots >= 48 and signal.mean() > noise
+    if telling and correlation.sum() < min(0.3, 2.5 / np.sqrt(num_pilots)) * signal.sum():
+        _warn(
+            slot,
+            "y does not seem to carry these pilots. Check dmrs_type, first_symbol, slot, n_id, "
+            "n_scid and start_crb, which count from 0.",
+        )
+
+
+def _gain(
+    slot: Slot, stored: np.ndarray, found: Bool[np.ndarray, " user"], powers: UserPowers
+) -> Float[np.ndarray, " user"]:
+    """The factors that bring far-off stored powers to the received ones.
+
+    One common factor comes first, since it keeps what the database knows of weak users.
+    """
+    gain = np.ones(len(stored))
+    clear = found & (powers.low > 0)
+    common = np.median(np.log(powers.measured / stored)[clear]) if clear.any() else 0.0
+    if abs(common) > np.log(_LARGE_FACTOR):
+        gain[found] = np.exp(common)
+        _warn(
+            slot,
+            f"the received power differs from the database's by {10 * common / np.log(10):+.0f} "
+            "dB, perhaps through other units or another gain; the database is scaled to match.",
+        )
+    expected = gain * stored
+    off = found & (
+        (expected * _LARGE_FACTOR < powers.low) | (expected > _LARGE_FACTOR * powers.high)
+    )
+    if off.any():
+        gain[off] = (powers.measured / stored)[off]
+        _warn(
+            slot,
+            f"{off.sum()} of {len(off)} users arrive far from their cells' powers "
+            f"({_ports(slot, off)}); their paths are scaled to match.",
+        )
+    return gain
+
+
+def _ports(slot: Slot, chosen: Any) -> str:
+    ports = np.array(slot.link.dmrs.ports)[chosen]
+    return f"port{'s' * (len(ports) > 1)} {', '.join(map(str, ports))}"
+
+
+def _warn(slot: Slot, message: str) -> None:
+    warnings.warn(f"{slot.label}: {message}", InputWarning, stacklevel=2)

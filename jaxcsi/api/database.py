@@ -1,0 +1,139 @@
+"""Building a site's database from its soundings."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Int
+from tqdm.auto import tqdm
+
+from jaxcsi.api._options import single_method
+from jaxcsi.errors import InputError, InputWarning
+from jaxcsi.io.arrays import FileName, FileOrArrays
+from jaxcsi.io.database import SiteDatabase, cell_indices, save_database
+from jaxcsi.io.fields import LEAST_NOISE, relative_noise_var
+from jaxcsi.io.limits import MAX_CELL_BYTES, check_limit
+from jaxcsi.io.soundings import Survey, open_soundings
+from jaxcsi.io.write import check_output
+from jaxcsi.scsi.database import Database
+from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
+from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
+from jaxcsi.sweep.fields import field_value
+from jaxcsi.sweep.methods import unwrap
+
+
+def build_database(
+    soundings: FileOrArrays,
+    *,
+    cell_size_m: float = 2.0,
+    method: str | ScsiSource = "vstd",
+    options: Mapping[str, Any] | None = None,
+    out: FileName | None = None,
+    progress: bool = False,
+) -> SiteDatabase:
+    """Learn the SCSI of every square cell that has soundings.
+
+    Cells are learned one at a time, so memory does not grow with their number.
+
+    Args:
+        soundings: A ``.npz``, ``.mat`` or netCDF file, or a dict, with ``h`` (sounding, subcarrier,
+            row, column), ``position`` (sounding, 2 or 3) in metres, ``subcarrier_spacing`` in hertz
+            and perhaps ``noise_var``, which is otherwise estimated in each cell.
+        cell_size_m: A position belongs to the cell ``floor(xy / cell_size_m)``.
+        method: How to find a cell's paths: a name such as ``"vstd"``, or an SCSI source.
+        options: Settings of the method, such as ``{"max_paths": 64}``.
+        out: A ``.nc`` file to write the database to.
+        progress: Whether to show a progress bar.
+    """
+    cell_size_m = field_value("cell_size_m", cell_size_m)
+    source, description = single_method("scsi", method, options)
+    if out is not None:
+        check_output(out, [".nc"], inputs=[soundings])
+    with open_soundings(soundings) as survey:
+        index, members = _bin(survey, cell_size_m)
+        counts = np.array([len(rows) for rows in members], np.int32)
+        sizes = _padded_sizes(counts)
+        cells = [
+            _learn_cell(source.argument, survey, rows, sizes[len(rows)])
+            for rows in tqdm(members, desc="Cells", unit="cell", disable=not progress, leave=False)
+        ]
+    scsi = jax.tree.map(_stack, *cells)
+    if not all(np.isfinite(field).all() for field in jax.tree.leaves(scsi)):
+        raise InputError(
+            f"{survey.label}: {description} gave NaN or infinite paths; check noise_var, or "
+            "choose another method."
+        )
+    site = SiteDatabase(
+        database=Database(cell_size_m, index, scsi),
+        array=survey.array,
+        subcarrier_spacing_hz=survey.subcarrier_spacing_hz,
+        num_soundings=counts,
+        method=description,
+    )
+    if out is not None:
+        save_database(site, out)
+    return site
+
+
+def _bin(survey: Survey, cell_size_m: float) -> tuple[Any, list[Int[np.ndarray, " sounding"]]]:
+    """The sounded cells and the soundings of each."""
+    lit = np.flatnonzero(survey.h.power)
+    if blocked := len(survey.position_m) - len(lit):
+        message = f"{blocked} of {len(survey.position_m)} soundings are all zero and left out."
+        warnings.warn(f"{survey.label}: {message}", InputWarning, stacklevel=3)
+    of_sounding = cell_indices(survey.label, survey.position_m[lit], cell_size_m)
+    index, cell, counts = np.unique(of_sounding, axis=0, return_inverse=True, return_counts=True)
+    check_limit(
+        f"{survey.label}: a cell of {cell_size_m:g} m",
+        int(counts.max()),
+        MAX_CELL_BYTES // (8 * survey.num_subcarriers * survey.array.size),
+        "soundings",
+    )
+    return index, np.split(lit[np.argsort(cell.ravel(), kind="stable")], np.cumsum(counts)[:-1])
+
+
+def _padded_sizes(counts: Int[np.ndarray, " cell"]) -> dict[int, int]:
+    """The size to pad each count to. Each size compiles once, so few are used."""
+    sizes, size = {}, int(counts.max())
+    for count in sorted(set(counts.tolist()), reverse=True):
+        if size > max(16, 4 * count):
+            size = count
+        sizes[count] = size
+    return sizes
+
+
+def _learn_cell(source: Any, survey: Survey, rows: Int[np.ndarray, " sounding"], size: int) -> Scsi:
+    power = float(survey.h.power[rows].mean())
+    h = survey.h.rows(rows, size)
+    h /= power**0.5
+    given = survey.noise_var
+    noise_var = None if given is None else np.float32(relative_noise_var(given, power))
+    learned = _learn(source, h, noise_var, np.int32(len(rows)), survey.subcarrier_spacing_hz)
+    scsi: Scsi = jax.tree.map(np.array, learned)
+    paths = scsi.paths._replace(power=power * scsi.paths.power)
+    return scsi._replace(paths=paths, diffuse_power=power * scsi.diffuse_power)
+
+
+@functools.partial(jax.jit, static_argnames="spacing_hz")
+def _learn(
+    source: Any,
+    h: Complex[Array, "sounding subcarrier row column"],
+    noise_var: Array | None,
+    num_used: Array,
+    spacing_hz: float,
+) -> Scsi:
+    if noise_var is None:
+        noise_var = jnp.maximum(estimate_noise_var(h, num_used), LEAST_NOISE)
+    return learn_scsi(unwrap(source), Soundings(h, noise_var, num_used), spacing_hz)
+
+
+def _stack(*cells: np.ndarray) -> np.ndarray:
+    """One field of all cells. A cell of few soundings may have room for fewer paths."""
+    stacked = np.zeros((len(cells), *max(np.shape(cell) for cell in cells)), np.float32)
+    for number, cell in enumerate(cells):
+        stacked[(number, *map(slice, np.shape(cell)))] = cell
+    return stacked

@@ -1,0 +1,159 @@
+"""A site's database with the set-up that it holds for, and its file."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+
+from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import Arrays, FileName, open_arrays
+from jaxcsi.io.fields import read_spacing_hz
+from jaxcsi.io.write import check_output, stamp, write_arrays
+from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.scsi.database import Database
+from jaxcsi.scsi.records import Scsi
+
+_PER_PATH = ("cell", "path")
+# Each field of Scsi, with those of its paths first: axes, units and meaning.
+_SCSI_FIELDS = {
+    "delay_s": (_PER_PATH, "s", "delay, modulo 1 / subcarrier_spacing"),
+    "cos_vertical": (_PER_PATH, "1", "direction cosine along the rows"),
+    "cos_horizontal": (_PER_PATH, "1", "direction cosine along the columns"),
+    "power": (_PER_PATH, "1", "mean power; zero marks padding"),
+    "delay_jitter_s": (_PER_PATH, "s", "RMS movement of the delay within the cell"),
+    "cos_jitter": (_PER_PATH, "1", "RMS movement of cos_horizontal within the cell"),
+    "diffuse_power": (("cell",), "1", "power that the paths leave unexplained"),
+}
+_SIGNED = ("delay_s", "cos_vertical", "cos_horizontal")
+_CELLS_SHOWN = 24
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class SiteDatabase:
+    """The database of one base station. ``print`` gives a summary.
+
+    Attributes:
+        database: The cells and their SCSI as arrays, in the units of the soundings.
+        array: The array that sounded them.
+        subcarrier_spacing_hz: The soundings' spacing.
+        num_soundings: How many soundings each cell had.
+        method: The SCSI source that found the paths, with its options.
+    """
+
+    database: Database = dataclasses.field(repr=False)
+    array: PlanarArray
+    subcarrier_spacing_hz: float
+    num_soundings: Int[np.ndarray, " cell"] = dataclasses.field(repr=False)
+    method: str
+
+    def summary(self, max_cells: int | None = _CELLS_SHOWN) -> str:
+        """The set-up and a table of the first ``max_cells`` cells."""
+        size_m, index, scsi = self.database
+        corner_m = np.asarray(index) * np.asarray(size_m, float)
+        low, high = corner_m.min(axis=0), corner_m.max(axis=0) + size_m
+        lines = [
+            f"{len(index)} cells of {size_m:g} m from {self.num_soundings.sum()} soundings, "
+            f"x {low[0]:.10g} to {high[0]:.10g} m, y {low[1]:.10g} to {high[1]:.10g} m",
+            f"Array {self.array}, subcarrier spacing {self.subcarrier_spacing_hz / 1e3:g} kHz",
+            f"Method {self.method}",
+        ]
+        if max_cells == 0:
+            return "\n".join(lines)
+        power = np.maximum(np.asarray(scsi.total_power, float), np.finfo(float).tiny)
+        columns = {
+            "x from (m)": (corner_m[:, 0], ".10g"),
+            "y from (m)": (corner_m[:, 1], ".10g"),
+            "soundings": (self.num_soundings, "d"),
+            "paths": (np.count_nonzero(scsi.paths.power, axis=1), "d"),
+            "power (dB)": (10 * np.log10(power), ".1f"),
+            "diffuse (%)": (100 * np.asarray(scsi.diffuse_power) / power, ".2f"),
+        }
+        lines += ["", "  cell" + "".join(f"{title:>13}" for title in columns)]
+        shown = range(len(index))[:max_cells]
+        for cell in shown:
+            lines.append(f"{cell:6d}" + "".join(f"{v[cell]:13{f}}" for v, f in columns.values()))
+        if len(shown) < len(index):
+            lines.append(f"and {len(index) - len(shown)} more cells")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return self.summary()
+
+
+def cell_indices(
+    label: str, position_m: Float[np.ndarray, "n xyz"], cell_size_m: float
+) -> Int[np.ndarray, "n 2"]:
+    """``floor(xy / size)``, in double precision because positions may be map coordinates."""
+    farthest_m = np.abs(position_m[:, :2]).max()
+    if farthest_m >= np.iinfo(np.int32).max * cell_size_m:
+        raise InputError(
+            f"{label}: a position is {farthest_m:g} m from the origin, too far for cells of "
+            f"{cell_size_m:g} m; give metres from a nearer origin."
+        )
+    return np.floor(position_m[:, :2] / cell_size_m).astype(np.int32)
+
+
+def save_database(site: SiteDatabase, path: FileName) -> None:
+    """Write a site's database as netCDF, whole or not at all."""
+    size_m, index, scsi = site.database
+    fields = scsi.paths._asdict() | scsi._asdict()
+    variables: dict[str, Any] = {
+        name: (axes, np.asarray(fields[name]), {"units": units, "long_name": meaning})
+        for name, (axes, units, meaning) in _SCSI_FIELDS.items()
+    }
+    variables["cell_index"] = (("cell", "xy"), index, {"long_name": "floor(xy / cell_size_m)"})
+    variables["num_soundings"] = ("cell", site.num_soundings)
+    attrs = {
+        "cell_size_m": size_m,
+        "rows": site.array.rows,
+        "columns": site.array.columns,
+        "subcarrier_spacing": site.subcarrier_spacing_hz,
+        "method": site.method,
+    }
+    write_arrays(
+        check_output(path, [".nc"]), xr.Dataset(variables, attrs=attrs | stamp("database"))
+    )
+
+
+def load_database(path: FileName) -> SiteDatabase:
+    """Read and check what :func:`save_database` or ``jaxcsi database build`` wrote."""
+    with open_arrays(path, "database") as arrays:
+        if "cell_index" not in arrays:
+            raise InputError(
+                f"{arrays.label} is not a database. {arrays.describe()} Make one with "
+                "'jaxcsi database build'."
+            )
+        sizes = dict(zip(_PER_PATH, arrays.variable("power", _PER_PATH).shape, strict=True), xy=2)
+        fields: dict[str, Any] = {
+            name: _read(arrays, name, {axis: sizes[axis] for axis in axes}, np.float32)
+            for name, (axes, _, _) in _SCSI_FIELDS.items()
+        }
+        index: Any = _read(arrays, "cell_index", {"cell": sizes["cell"], "xy": 2}, np.int32)
+        if len(np.unique(index, axis=0)) < len(index):
+            raise InputError(f"{arrays.label}: cell_index repeats a cell; keep one of each.")
+        for name in ("cell_size_m", "rows", "columns"):
+            if arrays.scalar(name) <= 0:
+                raise InputError(f"{arrays.label}: {name} must be positive; build it again.")
+        paths = Paths(*(fields.pop(name) for name in Paths._fields))
+        return SiteDatabase(
+            database=Database(arrays.scalar("cell_size_m"), index, Scsi(paths, **fields)),
+            array=PlanarArray(*(arrays.scalar(name, np.int64) for name in ("rows", "columns"))),
+            subcarrier_spacing_hz=read_spacing_hz(arrays),
+            num_soundings=_read(arrays, "num_soundings", {"cell": sizes["cell"]}, np.int32),
+            method=arrays.text("method"),
+        )
+
+
+def _read(arrays: Arrays, name: str, sizes: dict[str, int], dtype: type[np.number]) -> np.ndarray:
+    variable = arrays.variable(name, list(sizes))
+    if variable.shape != tuple(sizes.values()) or 0 in variable.shape:
+        raise InputError(
+            f"{variable.label} has the shape {variable.shape}, which is empty or differs from "
+            "that of power; build the database again."
+        )
+    values = variable.read(dtype)
+    if name not in (*_SIGNED, "cell_index") and values.min() < 0:
+        raise InputError(f"{variable.label} is negative; build the database again.")
+    return values

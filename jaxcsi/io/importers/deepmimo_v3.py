@@ -1,0 +1,76 @@
+"""DeepMIMO version 3 scenarios: MAT files with one cell of paths for each user."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import Arrays, open_arrays
+from jaxcsi.io.elements import Layout
+from jaxcsi.io.rays import channels_from_rays, pad_rays
+from jaxcsi.sweep.channel_set import ChannelSet
+
+_FILE = re.compile(r"BS(\d+)_UE_(\d+)-\d+\.mat")
+# Rows of p: power, phase, delay, and the azimuth and zenith of departure.
+_RAY_ROWS = [2, 0, 1, 5, 6]
+
+
+def recognises(arrays: Arrays) -> bool:
+    """Whether this is a scenario's folder or one of its user files."""
+    return "rx_locs" in arrays or any(_FILE.fullmatch(file.name) for file in arrays.files())
+
+
+def read(arrays: Arrays, layout: Layout) -> ChannelSet:
+    """All users of the first base station, or those of a given file."""
+    files, notes = arrays.files(), []
+    if len(files) > 1:
+        named = sorted((int(m[1]), int(m[2]), f) for f in files if (m := _FILE.fullmatch(f.name)))
+        files = [file for station, _, file in named if station == named[0][0]]
+        if len(files) < len(named):
+            notes.append(f"Only BS{named[0][0]} is used; for another, give one of its files.")
+    if not files:
+        raise InputError(f"{arrays.label}: give a DeepMIMO scenario by its folder or file name.")
+
+    by_user, positions = [], []
+    for path in files:
+        with open_arrays(path) as file:
+            name = "channels_VV" if "channels_VV" in file else "channels"
+            cells = file.variable(name)
+            users = [_user_rays(cells.label, cell) for cell in cells.fetch().ravel()]
+            locations = file.variable("rx_locs", ("user", "value"))
+            if locations.shape[0] != len(users) or locations.shape[1] < 3:
+                raise InputError(
+                    f"{locations.label} has the shape {locations.shape}; it needs x, y and z "
+                    f"for each of {len(users)} users."
+                )
+            positions.append(locations.numbers(locations.fetch()[:, :3], np.float64))
+            by_user += users
+    if name != "channels":
+        notes.append("Only the vertical polarisation is used.")
+    rays = pad_rays(arrays.label, by_user)
+    rays[0] -= _transmit_power_dbm(files[0].parent)
+    position_m = np.concatenate(positions)
+    return channels_from_rays(arrays.label, position_m, rays, layout, "DeepMIMO v3", notes)
+
+
+def _user_rays(label: str, cell: Any) -> Float[np.ndarray, "5 ray"]:
+    try:
+        paths = cell["p"]
+        paths = np.asarray(paths.item() if paths.dtype.hasobject else paths, np.float64)
+        return paths.reshape(len(paths), -1)[_RAY_ROWS] if paths.size else np.empty((5, 0))
+    except (AttributeError, IndexError, TypeError, ValueError):
+        raise InputError(
+            f"{label} must hold, for each user, a struct whose field p has 8 or 10 rows, in a "
+            "MAT file of version 7 or older."
+        ) from None
+
+
+def _transmit_power_dbm(folder: Path) -> float:
+    """What to subtract for a gain. NMSE does not depend on it, so the file may be absent."""
+    if not (folder / "params.mat").is_file():
+        return 0.0
+    with open_arrays(folder / "params.mat") as params:
+        return float(params.scalar("transmit_power")) if "transmit_power" in params else 0.0

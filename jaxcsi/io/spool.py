@@ -1,0 +1,66 @@
+"""Any rows of a large array in bounded memory, however its file is ordered or compressed."""
+
+import math
+from collections.abc import Iterator
+from typing import IO
+
+import numpy as np
+from jaxtyping import Complex, Int
+
+from jaxcsi.io.arrays import Variable
+from jaxcsi.io.containers import Block
+
+_BLOCK_ENTRIES = 2**20
+
+
+class Spool:
+    """A single-precision copy of ``variable`` in ``scratch``, made in one pass over its file.
+
+    A compressed file cannot be read out of order, and MATLAB scatters a row over the whole file.
+    The copy keeps each block's rows together. The pass also checks every value, so bad input
+    fails before any work is done.
+
+    Attributes:
+        power: Each row's mean squared magnitude.
+    """
+
+    def __init__(self, variable: Variable, scratch: IO[bytes]) -> None:
+        self._scratch, self._shape = scratch, variable.shape
+        self._pieces: list[tuple[int, tuple[range, ...]]] = []
+        self.power = np.zeros(variable.shape[0])
+        for block in _blocks(variable.stored.shape):
+            values = variable.numbers(variable.fetch(block), np.complex64)
+            cuts = [block[axis] for axis in variable.order] + [slice(None)] * len(self._shape)
+            spans = tuple(range(size)[cut] for size, cut in zip(self._shape, cuts, strict=False))
+            self._pieces.append((scratch.tell(), spans))
+            scratch.write(values.data)
+            parts = values.reshape(len(values), -1).view(np.float32)
+            self.power[cuts[0]] += np.einsum("ij,ij->i", parts, parts, dtype=np.float64)
+        self.power /= math.prod(self._shape[1:])
+        self._first = np.array([spans[0].start for _, spans in self._pieces])
+        self._stop = np.array([spans[0].stop for _, spans in self._pieces])
+
+    def rows(self, index: Int[np.ndarray, " row"], size: int) -> Complex[np.ndarray, "size *rest"]:
+        """The rows at ``index``, followed by rows of zeros up to ``size``."""
+        rows = np.zeros((size, *self._shape[1:]), np.complex64)
+        for out, row in zip(rows, index, strict=False):
+            for piece in np.flatnonzero((self._first <= row) & (row < self._stop)):
+                offset, (held, *spans) = self._pieces[piece]
+                part = out[tuple(slice(span.start, span.stop) for span in spans)]
+                self._scratch.seek(offset + int(row - held.start) * part.nbytes)
+                data = self._scratch.read(part.nbytes)
+                part[...] = np.frombuffer(data, np.complex64).reshape(part.shape)
+        return rows
+
+
+def _blocks(shape: tuple[int, ...]) -> Iterator[Block]:
+    """Contiguous blocks that cover an array in its order of storage."""
+    if not shape:
+        yield ()
+        return
+    axis = next(n for n in range(len(shape)) if math.prod(shape[n + 1 :]) <= _BLOCK_ENTRIES)
+    step = _BLOCK_ENTRIES // math.prod(shape[axis + 1 :])
+    whole = (slice(None),) * (len(shape) - axis - 1)
+    for outer in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield (*(slice(n, n + 1) for n in outer), slice(start, start + step), *whole)

@@ -12,7 +12,7 @@ import jax
 
 from jaxcsi.errors import InputError
 from jaxcsi.sweep.dataset import package_version
-from jaxcsi.sweep.devices import Batch, Hardware, Runner, local_hardware
+from jaxcsi.sweep.devices import Batch, Hardware, Runner, local_hardware, single_threaded_blas
 from jaxcsi.sweep.jobs import World
 from jaxcsi.sweep.methods import OWN_MODULE_PREFIX
 from jaxcsi.sweep.tasks import Piece, Task, run_task
@@ -102,7 +102,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
             client = distributed.Client(address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(
-                f"scheduler {scheduler} does not answer ({error}); check the address and that it runs."
+                f"scheduler {scheduler} does not answer ({error}); check its address."
             ) from None
         yield Cluster(stack.enter_context(client))
 
@@ -111,10 +111,10 @@ def _worker_environment(workers: int) -> dict[str, str]:
     """A share of the cores for each worker, and this process's compilation cache."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     threads = str(max(1, (cores or 1) // workers))
-    pools = ("PJRT_NPROC", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
     cache = {name.upper(): getattr(jax.config, name) for name in _CACHE_SETTINGS}
     return {
-        **dict.fromkeys(pools, threads),
+        "PJRT_NPROC": threads,
+        "OPENBLAS_NUM_THREADS": "1",
         **{name: str(value) for name, value in cache.items() if value is not None},
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
     }
@@ -141,5 +141,5 @@ def _describe_worker() -> tuple[str, Hardware]:
 
 
 def _work(task: bytes, world: World, batch: Batch, x64: bool) -> list[Piece]:
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), single_threaded_blas():
         return list(run_task(_unpack(task), world, Runner(batch)))

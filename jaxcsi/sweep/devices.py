@@ -1,11 +1,14 @@
 """Running a stage over drops: compiled once for its shapes, and sharded over the devices."""
 
 import functools
+import importlib
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import threadpoolctl
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxcsi._tracing import full_precision
@@ -53,6 +56,15 @@ def _local_devices() -> list[Any]:
     if isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[:1]
     return jax.local_devices() if chosen is None else [chosen]
+
+
+def single_threaded_blas() -> AbstractContextManager[Any]:
+    """Keep LAPACK's own threads out of the way of XLA's, which already share out the batches.
+
+    Two pools on the same cores spin against each other, and can triple the time.
+    """
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
+    return threadpoolctl.threadpool_limits(1, user_api="blas")
 
 
 def map_leading(function: Callable[[Any], Any], items: Any, width: int | None = None) -> Any:

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from jaxcsi.sweep.budget import Cost, fit
 from jaxcsi.sweep.cluster import Cluster
 from jaxcsi.sweep.dataset import build_dataset
-from jaxcsi.sweep.devices import Batch, Runner, local_hardware
+from jaxcsi.sweep.devices import Batch, Runner, local_hardware, single_threaded_blas
 from jaxcsi.sweep.plan import Plan
 from jaxcsi.sweep.store import Store
 from jaxcsi.sweep.tasks import Piece, Task, run_task
@@ -116,10 +116,11 @@ class Engine:
 
     def _pieces(self, tasks: Iterator[Task], batch: Batch) -> Iterator[Piece]:
         if self.cluster:
-            pieces = self.cluster.pieces(tasks, self.plan.world, batch)
-        else:
-            pieces = (p for task in tasks for p in run_task(task, self.plan.world, Runner(batch)))
-        yield from pieces
+            yield from self.cluster.pieces(tasks, self.plan.world, batch)
+            return
+        with single_threaded_blas():
+            for task in tasks:
+                yield from run_task(task, self.plan.world, Runner(batch))
 
 
 def is_precise(dataset: xr.Dataset, target_db: float | None) -> bool:

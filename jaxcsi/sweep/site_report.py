@@ -76,7 +76,8 @@ def describe_use(plan: Plan, site: Site) -> tuple[list[str], dict[str, float]]:
     ]
     if np.abs(first_ns).max() >= 0.5:
         lines.append(
-            f"Moved each first path to zero delay, from {first_ns.min():.0f} to {first_ns.max():.0f} ns."
+            "Moved each first path to zero delay, from "
+            f"{first_ns.min():.0f} to {first_ns.max():.0f} ns."
         )
     if not usable.all():
         _warn(lines, f"Left out {np.sum(~usable)} of {len(power)} positions, which have no power.")
@@ -106,7 +107,8 @@ def _describe_split(
     lines.append(
         f"{len(sounded)} cells of {point.cell_size_m:g} m hold {sounded.sum()} soundings and "
         f"{len(split.users)} users, in {len(parts)} slot(s) of up to {parts[0].link.dmrs.num_users} "
-        f"ports on {sizes[0]} subcarriers. The realised SNR is the nominal one {offset_db:+.2f} dB."
+        f"ports on {sizes[0]} subcarriers. "
+        f"The realised SNR is the nominal one {offset_db:+.2f} dB."
     )
     if few and uses_database:
         _warn(lines, f"{few} of {len(sounded)} cells have fewer than {point.soundings} soundings.")

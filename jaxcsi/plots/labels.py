@@ -32,7 +32,10 @@ def name_and_units(variable: xr.DataArray) -> tuple[str, str]:
     units = _UNIT_OF_SUFFIX.get(suffix, "") if stem else ""
     words = _NAMES.get(name, (stem if units else name).replace("_", " "))
     units = one_line(variable.attrs.get("units", units))
-    return one_line(variable.attrs.get("long_name", words)), "" if units == "1" else units
+    words = one_line(variable.attrs.get("long_name", words))
+    if words[1:2].islower():
+        words = words[0].lower() + words[1:]
+    return words, "" if units == "1" else units
 
 
 def axis_label(variable: xr.DataArray) -> str:
@@ -56,12 +59,14 @@ def coordinates_along(data: xr.DataArray, dimension: str) -> list[xr.DataArray]:
 
 
 def describe_values(coordinates: Iterable[xr.DataArray]) -> str:
-    """Scalar coordinates as words, such as ``SA-BCE, SNR 15 dB``."""
+    """Scalar coordinates as words, such as ``SA-BCE, SNR = 15 dB``."""
     parts = []
     for coordinate in coordinates:
         text = value_text(coordinate.name, coordinate.item())
         name, units = name_and_units(coordinate)
-        parts.append(text if coordinate.name in METHOD_LOOKS else f"{name} {text} {units}".strip())
+        if coordinate.name not in METHOD_LOOKS:
+            text = f"{name} = {text} {units if coordinate.dtype.kind in 'iuf' else ''}".strip()
+        parts.append(text)
     return ", ".join(parts)
 
 

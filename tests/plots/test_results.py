@@ -61,7 +61,7 @@ def test_a_result_cut_to_one_number_is_drawn_and_says_which(result):
     data = result(estimator=PAIR, snr_db=SNR).sel(estimator="sa-bce", snr_db=10)
     figure = plot_result(data)
     assert data_lines(figure.axes[0])[0].get_ydata() == data.nmse_db.item()
-    assert "SNR 10 dB" in words(figure) and "SA-BCE" in words(figure)
+    assert "SNR = 10 dB" in words(figure) and "SA-BCE" in words(figure)
 
 
 def test_broadcast_curves_are_drawn_once_and_skipped_ones_never(result):
@@ -73,8 +73,8 @@ def test_broadcast_curves_are_drawn_once_and_skipped_ones_never(result):
     figure = plot_result(data, lines="estimator, scsi, sounding_subcarriers")
     assert legend(figure) == [
         "Trivial",
-        "SA-BCE, VSTD, sounding subcarriers 60",
-        "SA-BCE, VSTD, sounding subcarriers 240",
+        "SA-BCE, VSTD, sounding subcarriers = 60",
+        "SA-BCE, VSTD, sounding subcarriers = 240",
         "SA-BCE, ideal SCSI",
     ]
     lines = data_lines(figure.axes[0])
@@ -140,7 +140,7 @@ def test_two_panel_dimensions_are_rows_and_columns(result):
     figure = plot_result(data, panels=["scenario", "cell_size_m"])
     last = figure.axes[-1]
     assert len(figure.axes) == 5 and last.get_subplotspec().get_geometry() == (2, 3, 5, 5)
-    assert last.get_title() == "scenario b, cell size 5 m"
+    assert last.get_title() == "scenario = b, cell size = 5 m"
     np.testing.assert_array_equal(data_lines(last)[0].get_ydata(), data.nmse_db[1, 2])
 
 
@@ -158,7 +158,7 @@ def test_a_zipped_coordinate_can_be_the_axis_or_be_selected(result):
         data_lines(axes)[0].get_xydata().T, [[10, 30], data.nmse_db[:, 1]]
     )
     assert [tick.get_text() for tick in axes.get_xticklabels()] == ["10 / 8", "30 / 16"]
-    assert "band 16, beams 30" in words(plot_result(data, select={"beams": 30}))
+    assert "band = 16, beams = 30" in words(plot_result(data, select={"beams": 30}))
 
 
 def test_stored_defaults_apply_yield_to_the_caller_and_lapse(result):
@@ -167,17 +167,17 @@ def test_stored_defaults_apply_yield_to_the_caller_and_lapse(result):
     data.attrs.update(plot=json.dumps(stored), title="Spread")
     figure = plot_result(data)
     assert figure.axes[0].get_xlabel() == "Delay spread (ns)"
-    assert "SNR 20 dB" in words(figure) and "Spread" in words(figure)
+    assert "SNR = 20 dB" in words(figure) and "Spread" in words(figure)
     assert [len(data_lines(a)[0].get_xdata()) for a in plot_result(data, x="SNR_dB").axes] == [3, 3]
-    assert "SNR 0 dB" in words(plot_result(data, select={"snr_db": 0}))
+    assert "SNR = 0 dB" in words(plot_result(data, select={"snr_db": 0}))
     assert len(plot_result(data.sel(snr_db=[0, 10])).axes) == 2
-    assert "delay spread 200 ns" in words(plot_result(data.sel(delay_spread_ns=200)))
+    assert "delay spread = 200 ns" in words(plot_result(data.sel(delay_spread_ns=200)))
 
 
 def test_a_dimension_that_does_not_fit_is_fixed_aloud(result):
     data = result(estimator=PAIR, snr_db=SNR, seed=np.arange(40))
-    with pytest.warns(InputWarning, match="shows only seed 0"):
-        assert "seed 0" in words(plot_result(data, x="snr_db"))
+    with pytest.warns(InputWarning, match="shows only seed = 0"):
+        assert "seed = 0" in words(plot_result(data, x="snr_db"))
 
 
 @pytest.mark.parametrize(

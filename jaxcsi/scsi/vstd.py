@@ -11,8 +11,9 @@ from jaxcsi.errors import InputError, unknown_name
 from jaxcsi.linalg.eig import eig
 from jaxcsi.linalg.real_form import complex_matmul, from_real_basis
 from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
+from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths, vandermonde
-from jaxcsi.scsi.gains import normalised, with_fitted_powers
+from jaxcsi.scsi.gains import normalised
 from jaxcsi.scsi.records import Soundings
 
 RANK_RULES = ("noise", "mdl", "fixed")
@@ -53,7 +54,7 @@ class Vstd:
     @full_precision
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
         """One cell's paths."""
-        h, noise_var, num_used = normalised(soundings)[0]
+        (h, noise_var, num_used), scale = normalised(soundings)
         window = self._window(h.shape[1:])
         shifts = math.prod(n - k + 1 for n, k in zip(h.shape[1:], window, strict=True))
         # Lemma 3 bounds the rank; half of the first bound leaves the shift equations well posed.
@@ -64,8 +65,11 @@ class Vstd:
         values, vectors = leading_eigenpairs(gram, count, self.iterations)
         kept = self._kept(values, jnp.trace(gram), len(gram), noise_var, shifts * num_used)
         subspace = from_real_basis(vectors * kept).reshape(*window, count)
-        paths = shift_invariant_paths(subspace, spacing_hz)
-        return with_fitted_powers(soundings, paths, spacing_hz)
+        paths = shift_invariant_paths(subspace, spacing_hz, values * kept)
+        # Nearly equal paths inflate each other, so the sum is held to the channel's power.
+        total = jnp.maximum(paths.power.sum(), jnp.finfo(h.dtype).tiny)
+        signal = jnp.maximum(1 - noise_var, noise_var / jnp.sqrt(h[0].size * num_used))
+        return paths._replace(power=paths.power * (scale * jnp.minimum(1, signal / total)))
 
     def _window(self, shape: tuple[int, ...]) -> tuple[int, int, int]:
         size, rows, columns = shape
@@ -114,11 +118,15 @@ def mdl_rank(
 
 @full_precision
 def shift_invariant_paths(
-    subspace: Complex[Array, "k1 k2 k3 path"], spacing_hz: ArrayLike
+    subspace: Complex[Array, "k1 k2 k3 path"],
+    spacing_hz: ArrayLike,
+    values: Float[Array, " path"] | None = None,
 ) -> Paths:
     """Delays and directions from an orthonormal signal subspace ``U``; unused columns are zero.
 
-    The power is 1 for a path that was found and 0 for padding.
+    With the eigenvalues ``Sigma^2`` as ``values``, a path's power is the squared norm of
+    ``Sigma n_l`` times that of ``U m_l``, since an eigenvector's scale is arbitrary. Without
+    them it is 1. Padding has the power 0.
     """
     k1, count = subspace.shape[0], subspace.shape[-1]
     u = subspace.reshape(k1, -1, count)
@@ -135,5 +143,10 @@ def shift_invariant_paths(
     z3 = jnp.sum(spatial[:, :-1].conj() * spatial[:, 1:], axis=(0, 1))
     # Delays are known modulo 1 / spacing; only a short stretch is read as early arrival.
     delay_s = ((1 / 8 - cycles) % 1 - 1 / 8) / spacing_hz
-    found = (z1 != 0).astype(delay_s.dtype)
-    return Paths(delay_s, jnp.angle(z2) / jnp.pi, jnp.angle(z3) / jnp.pi, found)
+    power = (z1 != 0).astype(delay_s.dtype)
+    if values is not None:
+        m = m / jnp.linalg.norm(m, axis=0)
+        separated = squared_magnitude(jnp.linalg.inv(m)) @ values
+        # No path has more power than arrives along its own steering vector.
+        power *= jnp.fmin(separated, values @ squared_magnitude(m)) / (u.size // count)
+    return Paths(delay_s, jnp.angle(z2) / jnp.pi, jnp.angle(z3) / jnp.pi, power)

@@ -18,27 +18,38 @@ def help_time(budget_s: float) -> Values:
     return {"seconds": median_seconds(run, budget_s)[0]}
 
 
-def command(words: np.ndarray) -> Values:
-    """Time a command with its imports, and count the programs that XLA had to compile."""
-    events: Counter[str] = Counter()
-    spent: list[float] = []
+class Compilations:
+    """Counts the programs that XLA builds from now on, and the seconds that it takes."""
 
-    def note_duration(event: str, duration_secs: float, **_: Any) -> None:
-        if event == "/jax/core/compile/backend_compile_duration":
-            spent.append(duration_secs)
-
-    def run() -> None:
+    def __init__(self) -> None:
         import jax.monitoring
 
+        self.seconds: list[float] = []
+        self.events: Counter[str] = Counter()
+        jax.monitoring.register_event_listener(lambda event, **_: self.events.update([event]))
+        jax.monitoring.register_event_duration_secs_listener(self._note)
+
+    def _note(self, event: str, duration_secs: float, **_: Any) -> None:
+        if event == "/jax/core/compile/backend_compile_duration":
+            self.seconds.append(duration_secs)
+
+    def summary(self) -> Values:
+        """The time, and the number of programs that did not come from the persistent cache."""
+        if not self.seconds:
+            raise RuntimeError("JAX reported no program at all; its event names must have changed.")
+        count = len(self.seconds) - self.events["/jax/compilation_cache/cache_hits"]
+        return {"compile_s": sum(self.seconds), "compilations": count}
+
+
+def command(words: np.ndarray) -> Values:
+    """Time a command, its imports and compilation included."""
+
+    def run() -> Values:
         from jaxcsi.cli import main
 
-        jax.monitoring.register_event_listener(lambda event, **_: events.update([event]))
-        jax.monitoring.register_event_duration_secs_listener(note_duration)
+        compilations = Compilations()
         main(words.tolist(), standalone_mode=False)
+        return compilations.summary()
 
-    seconds, _ = once(run)
-    if not spent:
-        raise RuntimeError("JAX reported no program at all; its event names must have changed.")
-    # That event also covers a program that is only read from the cache.
-    compilations = len(spent) - events["/jax/compilation_cache/cache_hits"]
-    return {"seconds": seconds, "compile_s": sum(spent), "compilations": compilations}
+    seconds, summary = once(run)
+    return {"seconds": seconds, **summary}

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 
-from benchmarks.harness import CORES, Report, Run, describe, figure, line
+from benchmarks.harness import CORES, NotMeasuredError, Report, Run, describe, figure, line
 from benchmarks.worker import Values, load
 
 _PLAIN = "NumPy, as printed"
@@ -35,8 +35,8 @@ def sa_bce(run: Run) -> Report:
     ]
     note = (
         f"In `evaluate` and `sweep` the time is that of one more trial, from {counts['few']} and "
-        f"{counts['many']:,} trials, and compilation is what a first run takes beyond "
-        f"a second. The sweep has ideal SCSI and draws new channels every {counts['few']} trials, "
+        f"{counts['many']:,} trials. "
+        f"The sweep has ideal SCSI and draws new channels every {counts['few']} trials, "
         "which is in its time; all other lines share channels and use VSTD."
     )
     title = f"One SA-BCE slot with its noise draw and NMSE: {describe(run.size)}, 15 dB"
@@ -58,7 +58,7 @@ def beyond(run: Run) -> Report:
 
 def vstd(run: Run) -> Report:
     """VSTD for one cell, against NumPy's full SVD and its Gram matrix."""
-    smoothing, max_paths, cells = ((16, 2, 3), 12, 2) if run.quick else ((160, 2, 6), 128, 6)
+    smoothing, max_paths, cells = ((16, 2, 3), 12, 2) if run.quick else ((160, 2, 6), 128, 5)
     setting = {"smoothing": smoothing, "max_paths": max_paths}
     sides = {
         "NumPy, full SVD": ("numpy_baseline.vstd", {"by_gram": False, "cells": 1}),
@@ -141,9 +141,16 @@ def sionna_channels(run: Run) -> Report:
 
 
 def sionna_lmmse(run: Run) -> Report:
-    """LMMSE for 12 ports against Sionna, warm against warm."""
+    """LMMSE for 12 ports against Sionna, on the widest band up to 68 PRB that it holds."""
     size = run.size | {"users": 12, "rows": 1, "columns": 4, "sounding_subcarriers": 0}
-    theirs = run.side("sionna_peer.lmmse", run.drop(**size))
+    while True:
+        try:
+            theirs = run.side("sionna_peer.lmmse", run.drop(**size))
+            break
+        except NotMeasuredError as error:
+            if "allocate" not in str(error) or size["num_prb"] < 8:
+                raise
+            size["num_prb"] = size["num_prb"] * 5 // 6
     ours = run.side("jax_side.estimator", run.drop(**size), name="lmmse")
     note = (
         f"Both get the same channels and noise, {CORES} threads and one frequency covariance for "
@@ -164,7 +171,9 @@ def startup(run: Run) -> Report:
     help_s = run.side("commands.help_time")["seconds"]
     fresh = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     fresh["JAX_COMPILATION_CACHE_DIR"] = str(run.scratch / "quickstart-cache")
-    options = ["--trials", "2", "--set", "num_prb=4", "--set", "array=2x4"] if run.quick else []
+    options = (
+        ["--set=num_prb=4", "--set=scsi=ideal", "--set=estimator=trivial"] if run.quick else []
+    )
     table = [{"Side": "`jaxcsi --help`", "Time (s)": help_s}]
     for turn in ("first", "second"):
         out = str(run.scratch / f"{turn}.nc")

@@ -21,7 +21,7 @@ def size(run: Run) -> Report:
         "antennas": base | {"rows": 2 * base["rows"], "columns": 5 * base["columns"]},
     }
     table, figures = [], []
-    for name in ("sa-bce",) if run.quick else ("sa-bce", "sa-wbce", "sa-joint", "sa-adaptive"):
+    for name in ("sa-bce",) if run.quick else ("sa-bce", "sa-joint", "sa-adaptive"):
         sides = {}
         for axis, sizes in {"": base, **larger}.items():
             drop, budget_s = run.drop(**sizes), run.budget_s / 4

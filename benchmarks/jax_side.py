@@ -22,6 +22,7 @@ from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi, unknown_scsi
 from jaxcsi.scsi.vstd import Vstd
+from jaxcsi.sweep.devices import single_threaded_blas
 
 Array = np.ndarray
 
@@ -37,7 +38,10 @@ def time_jitted(
     """The time to trace and compile, the warm time, the bytes of its buffers, and the result."""
     arguments = jax.block_until_ready(jax.device_put(arguments))
     compile_s, program = once(lambda: jax.jit(function).lower(*arguments).compile())
-    seconds, result = median_seconds(lambda: jax.block_until_ready(program(*arguments)), budget_s)
+    with single_threaded_blas():  # as in a sweep
+        seconds, result = median_seconds(
+            lambda: jax.block_until_ready(program(*arguments)), budget_s
+        )
     memory = program.memory_analysis()
     moved = memory.argument_size_in_bytes + memory.output_size_in_bytes
     return {"seconds": seconds, "compile_s": compile_s, "bytes": moved}, result

@@ -31,6 +31,7 @@ def interpolate(h_pilot: Array, pilots: Array, size: int) -> Array:
 
 def sa_bce_slot(
     h: Array,
+    y: Array,
     y_clean: Array,
     noise_var: float,
     paths: Array,
@@ -47,10 +48,11 @@ def sa_bce_slot(
 
     ``paths`` holds delays, vertical and horizontal direction cosines and powers, each
     ``[user, path]``. With ``cached`` the filters are built once, and slots run in complex64.
+    The NMSE that is returned is that of ``y``, which every side gets.
     """
     _, size, rows, columns = h.shape
     dtype = np.dtype(np.complex64 if cached else np.complex128)
-    h, y_clean = (x.reshape(len(x), size, -1).astype(dtype) for x in (h, y_clean))
+    h, y, y_clean = (x.reshape(len(x), size, -1).astype(dtype) for x in (h, y, y_clean))
     delay_s, cos_vertical, cos_horizontal, power = paths.astype(float)
     covers = [np.flatnonzero(cover_of_user == cover) for cover in np.unique(cover_of_user)]
     row, column = np.divmod(np.arange(rows * columns), columns)
@@ -88,9 +90,7 @@ def sa_bce_slot(
     despreader = (time_code[:, :, None] * pilot_grid.conj() / len(pilot_grid)).astype(dtype)
     rng = np.random.default_rng(0)
 
-    def slot() -> float:
-        noise = rng.standard_normal(2 * y_clean.size, h.real.dtype).view(dtype)
-        y = y_clean + (noise_var / 2) ** 0.5 * noise.reshape(y_clean.shape)
+    def score(y: Array) -> float:
         h_hat = np.empty_like(h)
         for members, apply in zip(covers, filters, strict=True):
             pilots = pilot_subcarriers[members[0]]
@@ -99,8 +99,11 @@ def sa_bce_slot(
                 h_hat[u] = interpolate(h_pilot, pilots, size)
         return nmse_db(h_hat, h)
 
-    seconds, error_db = median_seconds(slot, budget_s)
-    return {"seconds": seconds, "nmse_db": error_db}
+    def slot() -> float:
+        noise = rng.standard_normal(2 * y_clean.size, h.real.dtype).view(dtype)
+        return score(y_clean + (noise_var / 2) ** 0.5 * noise.reshape(y_clean.shape))
+
+    return {"seconds": median_seconds(slot, budget_s)[0], "nmse_db": score(y)}
 
 
 def subspace_by_svd(h: Array, smoothing: Array, count: int) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.commands import Compilations
 from benchmarks.worker import Values, once
 from jaxcsi.api.studies import evaluate, run_sweep
 from jaxcsi.sweep.channel_set import ChannelSet
@@ -16,16 +17,20 @@ def _study(users: int, num_prb: int, **more: Any) -> Values:
     return {**fixed, "users": users, "num_prb": num_prb, **more}
 
 
-def _first_and_second(run: Callable[[], Any]) -> Values:
-    (first_s, _), (seconds, result) = once(run), once(run)
-    return {"seconds": seconds, "compile_s": first_s - seconds, "nmse_db": result.nmse_db.item()}
+def _warm(run: Callable[[], Any], compilations: Compilations) -> Values:
+    """Time a run, and again if anything compiled during it."""
+    before = len(compilations.seconds)
+    seconds, result = once(run)
+    if len(compilations.seconds) > before:
+        seconds, result = once(run)
+    return {"seconds": seconds, "nmse_db": result.nmse_db.item(), **compilations.summary()}
 
 
 def _one_more_trial(run: Callable[[int], Any], few: int, many: int) -> Values:
-    """The slope between two runs. Whatever compiles again for ``many`` counts against it."""
-    results = _first_and_second(partial(run, few))
-    many_s, _ = once(partial(run, many))
-    return results | {"seconds": (many_s - results["seconds"]) / (many - few)}
+    """The slope between two warm runs, which leaves out what is done once."""
+    compilations = Compilations()
+    short, long = (_warm(partial(run, count), compilations) for count in (few, many))
+    return long | {"seconds": (long["seconds"] - short["seconds"]) / (many - few)}
 
 
 def evaluate_slot(
@@ -57,4 +62,4 @@ def sweep_slot(users: int, num_prb: int, rows: int, columns: int, few: int, many
 def sweep(users: int, num_prb: int, rows: int, columns: int, trials: int) -> Values:
     """Time a whole sweep."""
     study = _study(users, num_prb, array=f"{rows}x{columns}", scsi="ideal", trials=trials)
-    return _first_and_second(partial(run_sweep, **study))
+    return _warm(partial(run_sweep, **study), Compilations())

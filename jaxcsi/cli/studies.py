@@ -11,6 +11,11 @@ import click
 from jaxcsi.errors import InputError
 
 _CACHE_BYTES = 2**29
+# Arguments of the functions behind the commands, which --set must not reach.
+_NOT_KEYS = (
+    *("study", "channels", "out", "fastest", "drop"),
+    *("workers", "scheduler", "memory_gb", "overwrite", "progress"),
+)
 _FILE = click.Path(path_type=Path)
 
 
@@ -223,8 +228,6 @@ def _run(
 
     how = {name: options.pop(name) for name in ("workers", "scheduler", "memory_gb", "overwrite")}
     changes = _changes(settings, **options)
-    for name in changes.keys() & {*how, *inputs, "out", "progress"} - {"array"}:
-        raise InputError(f"--set {name}: that is no key of a study; see --help for its option.")
     inputs = {name: value for name, value in inputs.items() if value is not None} | changes
     use_compilation_cache()
     if dry_run:
@@ -252,9 +255,11 @@ def _changes(settings: Sequence[str], **options: Any) -> dict[str, Any]:
         if not equals or not key.strip():
             raise InputError(f"'{setting}' sets nothing; write KEY=VALUE, such as snr_db=0,15.")
         *parents, name = key.strip().lower().replace("-", "_").split(".")
+        if not parents and name in _NOT_KEYS:
+            raise InputError(f"{name} is no key of a study; see --help for its option.")
         table = changes
         for parent in parents:
-            table = table.setdefault(parent, {})
+            table = table.setdefault(parent, {}) if isinstance(table, dict) else table
         if not isinstance(table, dict) or name in table:
             raise InputError(f"{key} is set twice; keep one.")
         table[name] = _value(text)

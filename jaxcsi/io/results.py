@@ -74,19 +74,20 @@ def chunk_folder(path: Path) -> Path:
 def exclusive(path: Path) -> Iterator[None]:
     """Be the only run that writes ``path``. The system frees the lock of a killed run."""
     lock = filelock.FileLock(path.with_name(f"{path.name}.lock"), blocking=False)
-    try:
+    with contextlib.suppress(filelock.Timeout):
         lock.acquire()
-    except filelock.Timeout:
+    # A lock on a file that its last owner has just removed excludes nobody.
+    if not lock.is_locked or not Path(lock.lock_file).exists():
+        lock.release()
         raise InputError(
             f"another run is writing {path}; wait for it to end, or choose another output file."
-        ) from None
+        )
     try:
         for left_by_a_kill in path.parent.glob(f".{glob.escape(path.stem)}.*.partial.nc"):
             if left_by_a_kill.name.count(".") == path.stem.count(".") + 4:
                 left_by_a_kill.unlink()
         yield
     finally:
-        # Removed while held: a run that opened it meanwhile sees that it is gone, and retries.
         with contextlib.suppress(OSError):
             Path(lock.lock_file).unlink()
         lock.release()

@@ -68,9 +68,9 @@ def fit(
         trials = min(tasks[0].count, _MAX_TRIALS)
         elements = _CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS
         most = min(_MAX_DROPS, max(1, elements // max(slot * trials, survey)))
-        per_device = math.ceil(drops / hardware.count)
-        even = math.ceil(per_device / math.ceil(per_device / most))
-        for batch in _ever_smaller(Batch(even, trials, _MAX_SNR_POINTS, elements)):
+        # Powers of two, so that another number of trials seldom compiles again.
+        enough = 2 ** math.ceil(math.log2(math.ceil(drops / hardware.count)))
+        for batch in _ever_smaller(Batch(min(most, enough), trials, _MAX_SNR_POINTS, elements)):
             dry = _DryRunner(batch)
             for task in tasks:
                 for _ in calls(task._replace(drops=np.zeros(dry.rows, np.int32)), plan.world, dry):

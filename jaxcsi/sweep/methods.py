@@ -112,7 +112,7 @@ def option_values(label: str, instance: Any, name: str, given: Any) -> Any:
         kind = typing.get_type_hints(type(instance))[name]
     given, where = plain(given), f"{name} of {label}"
     if "Array" in repr(kind):
-        return given if given is None else np.array(checked(where, given, list[Any]), float)
+        kind = tuple[float, ...] | None
     if not isinstance(given, list):
         return checked(where, given, kind)
     if "tuple" in repr(kind) and given and not any(isinstance(item, list) for item in given):
@@ -185,7 +185,7 @@ def _names(code: types.CodeType) -> set[str]:
 
 def own_file(module: str, folder: Path) -> Path:
     """Where the module of an import path would lie in ``folder``."""
-    return folder / (module if module.endswith(".py") else module.replace(".", "/") + ".py")
+    return folder / (module if module.endswith(".py") else f"{module}.py")
 
 
 def _import(reference: str) -> Any:
@@ -193,7 +193,8 @@ def _import(reference: str) -> Any:
     module, _, name = (part.strip() for part in reference.rpartition(":"))
     path = own_file(module, Path.cwd())
     try:
-        found = _load_file(path) if path.is_file() else importlib.import_module(module)
+        is_own = path.is_file() and module not in sys.modules
+        found = _load_file(path) if is_own else importlib.import_module(module)
         return getattr(found, name)
     except Exception as error:
         raise InputError(

@@ -5,13 +5,14 @@ all points of a study see the same scenes and the same noise.
 """
 
 import enum
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
-from jaxcsi.dmrs.transmit import add_noise, transmit
+from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Scalar
 from jaxcsi.link import Link
@@ -39,6 +40,14 @@ def key_of(seed: ArrayLike, stream: Stream, *indices: ArrayLike) -> PRNGKeyArray
     return key
 
 
+def white_noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
+    """Circular Gaussian noise of variance 1. A longer first axis keeps the earlier values."""
+    # One flat real draw compiles ten times faster than a complex one with several axes.
+    flat = jax.random.normal(key, (2 * math.prod(shape),), jnp.float32)
+    parts = math.sqrt(0.5) * jax.lax.optimization_barrier(flat).reshape(*shape, 2)
+    return jax.lax.complex(parts[..., 0], parts[..., 1])
+
+
 def learn_cells(
     spacing_hz: float,
     width: int,
@@ -56,8 +65,8 @@ def learn_cells(
         place, label, used = item
         key = key_of(seed, Stream.SOUNDING_NOISE, drop, label)
         order = jnp.arange(len(h))
-        keys = jax.vmap(lambda sounding: jax.random.fold_in(key, sounding))(order)
-        noisy = jax.vmap(add_noise, (0, 0, None))(keys, h[:, place], noise_var)
+        noise = jax.vmap(lambda n: white_noise(jax.random.fold_in(key, n), h.shape[2:]))(order)
+        noisy = h[:, place] + jnp.sqrt(noise_var) * noise
         noisy = jnp.where(order[:, None, None, None] < used, noisy, 0)
         return learn_scsi(unwrap(source), Soundings(noisy, noise_var, used), spacing_hz)
 
@@ -99,10 +108,8 @@ def unit_noise(
     shape: tuple[int, ...], seed: ArrayLike, group: ArrayLike, trials: Int[Array, " trial"]
 ) -> Complex[Array, "trial symbol subcarrier row column"]:
     """Noise of variance 1 for each trial, which all estimators and SNR points share."""
-    silence = jnp.zeros(shape, jnp.complex64)
-    return map_leading(
-        lambda trial: add_noise(key_of(seed, Stream.NOISE, group, trial), silence, 1.0), trials, 1
-    )
+    key = key_of(seed, Stream.NOISE, group)
+    return map_leading(lambda trial: white_noise(jax.random.fold_in(key, trial), shape), trials, 1)
 
 
 def score_estimator(

@@ -1,6 +1,7 @@
 """A study: which fields are fixed, which are axes, and how many trials to run."""
 
 import dataclasses
+import difflib
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -53,9 +54,14 @@ class Study:
     stop_ci95_db: float | None
     metrics: tuple[str, ...]
 
-    def __init__(self, **keywords: Any) -> None:
+    def __init__(self, /, **keywords: Any) -> None:
         given = standard_keys(keywords, "the study")
         for key in given:
+            if key not in _KEYS and isinstance(given[key], Mapping) and not _is_typo(key):
+                raise InputError(
+                    f"unknown table [{key}]; fields stand at the top of a study, and a method's "
+                    f"options in [options.{methods.label_of(key)}]."
+                )
             if key not in _KEYS:
                 raise unknown_name("key", key, _KEYS)
         for name, (default, kind, limits) in _SCALARS.items():
@@ -73,14 +79,12 @@ class Study:
         self._only_with = self._read_only_with(given.get("only_with", {}))
         self._dims = self._read_zip(plain(given.get("zip", [])))
         self._plot = standard_keys(given.get("plot", {}), "plot")
-        for key in self._plot:
-            if key not in PLOT_KEYS:
-                raise unknown_name("key of plot", key, PLOT_KEYS)
+        self._check_plot()
         self._check_size()
         self._check_points()
         self._frozen = True
 
-    def replace(self, **changes: Any) -> "Study":
+    def replace(self, /, **changes: Any) -> "Study":
         """A copy with some keys changed. Tables of ``options`` are merged, not replaced."""
         changes = standard_keys(changes, "the study")
         limits = {label: list(names) for label, names in self._only_with.items()}
@@ -166,6 +170,11 @@ class Study:
         instance = methods.resolve(kind, table.get("use", entry))
         choice = self._choices[label] = Choice(kind, instance, {}, {})
         for name in (name for name in table if name != "use"):
+            if name in _KEYS and name not in methods.options_of(instance):
+                raise InputError(
+                    f"'{name}' is a key of the study, not an option of {label}; move it above "
+                    "the first table."
+                )
             value = methods.option_values(label, instance, name, table[name])
             if not isinstance(value, list):
                 choice.fixed[name] = value
@@ -211,6 +220,20 @@ class Study:
             if len(set(map(repr, rows))) < len(rows):
                 raise InputError(f"{dim} lists a value twice; remove one.")
         return dims
+
+    def _check_plot(self) -> None:
+        # A field that is no axis may be named, since --set can fix what the file sweeps.
+        names = {name: name for name in (*FIELDS, *self._axes, *self._option_names())}
+        for key, value in self._plot.items():
+            if key not in PLOT_KEYS:
+                raise unknown_name("key of plot", key, PLOT_KEYS)
+            if key == "select":
+                value = list(standard_keys(value, "plot.select"))
+            for name in () if key == "metric" or value == [] else _as_list(f"plot.{key}", value):
+                choose(f"dimension in plot.{key}", str(name), names)
+
+    def _option_names(self) -> Iterator[str]:
+        return (n for choice in self._choices.values() for n in methods.options_of(choice.instance))
 
     def _check_size(self) -> None:
         sizes = {dim: len(self._axes[dim]) for dim in self._dims}
@@ -269,6 +292,10 @@ class Grid:
         if key not in self._methods:
             self._methods[key] = methods.configure(label, choice.instance, choice.fixed | swept)
         return self._methods[key]
+
+
+def _is_typo(table: str) -> bool:
+    return bool(difflib.get_close_matches(table, ("options", "only_with", "plot")))
 
 
 def _as_list(name: str, value: Any) -> list[Any]:

@@ -1,0 +1,29 @@
+import collections
+
+import pytest
+
+from jaxcsi.api import studies
+from jaxcsi.sweep.devices import Runner
+from tests.sweep.tiny import TINY
+
+
+@pytest.fixture
+def run(monkeypatch):
+    """Runs the tiny study with some keys changed, and draws no picture."""
+    monkeypatch.setattr(studies, "_save_picture", lambda dataset, path: None)
+    return lambda out=None, **changes: studies.run_sweep(
+        None, out, progress=False, **TINY | changes
+    )
+
+
+@pytest.fixture
+def stage_calls(monkeypatch):
+    """Counts the calls of each compiled stage."""
+    counts, call = collections.Counter(), Runner.__call__
+
+    def counted(self, stage, *arguments):
+        counts[stage.__name__] += 1
+        return call(self, stage, *arguments)
+
+    monkeypatch.setattr(Runner, "__call__", counted)
+    return counts

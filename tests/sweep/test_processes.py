@@ -1,0 +1,167 @@
+"""The command in real processes: killed, out of disk, on several devices and on Dask workers."""
+
+import contextlib
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from jaxcsi.io.results import load_result
+from tests.sweep import tiny
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
+# Seven drops do not divide among three devices or two workers.
+STUDY = tiny.TINY | {
+    "estimator": ["trivial", "tiny:Shrink", "tiny:Gated"],
+    "scsi": "ideal",
+    "delay_spread_ns": [50, 100],
+    "trials": 14,
+}
+PATIENCE_S = 600
+
+
+class Bench:
+    def __init__(self, folder):
+        self.folder, self.gate, self.cache = folder, folder / "gate", folder / "cache"
+        shutil.copy(tiny.__file__, folder)
+        self.study = folder / "study.toml"
+        self.study.write_text("".join(f"{k} = {json.dumps(v)}\n" for k, v in STUDY.items()))
+        self.env = {
+            "JAXCSI_TEST_GATE": str(self.gate),
+            "JAX_COMPILATION_CACHE_DIR": str(self.cache),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+            "JAX_PLATFORMS": "cpu",
+        }
+
+    @contextlib.contextmanager
+    def start(self, out, *options, first="", **env):
+        code = f"{first}\nfrom jaxcsi.cli import main\nmain()"
+        command = [sys.executable, "-c", code, "sweep", self.study, "--out", out, *options]
+        with subprocess.Popen(
+            command,
+            env=os.environ | self.env | env,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        ) as process:
+            try:
+                yield process
+            finally:
+                self.gate.unlink(missing_ok=True)
+                process.kill()
+
+    def finish(self, *arguments, status=0, **more):
+        with self.start(*arguments, **more) as process:
+            return self.end(process, status)
+
+    def end(self, process, status):
+        text = process.communicate(timeout=PATIENCE_S)[0]
+        assert process.returncode == status and "Traceback" not in text, text
+        return text
+
+    def await_gate(self, process):
+        """The id of a process that has halted at the gate."""
+        deadline = time.monotonic() + PATIENCE_S
+        while not (waiting := list(self.folder.glob("waiting-*"))):
+            assert process.poll() is None and time.monotonic() < deadline, process.stdout.read()
+            time.sleep(0.05)
+        return int(waiting[0].name.removeprefix("waiting-"))
+
+    def close_gate(self):
+        for path in self.folder.glob("waiting-*"):
+            path.unlink()
+        self.gate.touch()
+
+    def assert_same_numbers(self, out):
+        actual, whole = (load_result(p).nmse_db_trials for p in (out, self.folder / "whole.nc"))
+        assert np.isfinite(whole).all()
+        np.testing.assert_allclose(actual, whole, atol=0.01, rtol=0)
+
+
+@pytest.fixture(scope="module")
+def bench(tmp_path_factory):
+    bench = Bench(tmp_path_factory.mktemp("processes"))
+    assert "NMSE in dB" in bench.finish(bench.folder / "whole.nc")
+    assert (bench.folder / "whole.png").read_bytes().startswith(b"\x89PNG")
+    return bench
+
+
+@posix_only
+def test_a_run_goes_on_after_a_kill_ctrl_c_and_a_full_disk(bench, tmp_path):
+    out, compiled = tmp_path / "r.nc", sorted(bench.cache.glob("*-cache"))
+    bench.close_gate()
+    with bench.start(out) as process:
+        bench.await_gate(process)
+        process.kill()
+    assert not out.exists() and list(tmp_path.glob("r.nc.chunks/*.npz"))
+
+    bench.close_gate()
+    # A shell's background jobs inherit an ignored Ctrl-C.
+    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    with bench.start(out, first=listen) as process:
+        bench.await_gate(process)
+        process.send_signal(signal.SIGINT)
+        bench.gate.unlink()
+        text = bench.end(process, 130)
+    assert "Resuming" in text and "run again to go on" in text
+
+    # Room for the chunks, but not for the result.
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (16000, 16000))"
+    no_writes = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "1e9"}
+    assert "run again to go on" in bench.finish(out, first=limit, status=2, **no_writes)
+    assert not out.exists()
+
+    bench.finish(out)
+    bench.assert_same_numbers(out)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["r.nc", "r.png"]
+    assert compiled and sorted(bench.cache.glob("*-cache")) == compiled
+
+
+def test_three_devices_give_the_same_numbers(bench, tmp_path):
+    bench.finish(tmp_path / "r.nc", JAX_NUM_CPU_DEVICES="3")
+    bench.assert_same_numbers(tmp_path / "r.nc")
+    assert load_result(tmp_path / "r.nc").attrs["device"].startswith("3 x")
+
+
+def test_two_local_workers_give_the_same_numbers(bench, tmp_path):
+    pytest.importorskip("distributed")
+    bench.close_gate()
+    with bench.start(tmp_path / "r.nc", "--workers", "2") as process:
+        assert bench.await_gate(process) != process.pid
+        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(True)]
+        sockets = [socket for member in family for socket in member.net_connections()]
+        assert {s.laddr.ip for s in sockets if s.status == "LISTEN"} == {"127.0.0.1"}
+        bench.gate.unlink()
+        bench.end(process, 0)
+    bench.assert_same_numbers(tmp_path / "r.nc")
+
+
+def test_a_users_scheduler_survives_a_killed_worker(bench, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    bench.close_gate()
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            local_directory=str(tmp_path),
+            env=bench.env,
+        ) as cluster,
+        bench.start(tmp_path / "r.nc", "--scheduler", cluster.scheduler_address) as process,
+    ):
+        worker = psutil.Process(bench.await_gate(process))
+        assert worker.ppid() == os.getpid()
+        worker.kill()
+        bench.gate.unlink()
+        bench.end(process, 0)
+    bench.assert_same_numbers(tmp_path / "r.nc")
+    assert not Path(tmp_path / "r.nc.chunks").exists()

@@ -128,17 +128,24 @@ class SaWbce:
         h_hat = interpolate(h_pilot, dmrs.pilot_subcarriers, dmrs.num_subcarriers)
         return h_hat.reshape(link.channel_shape)
 
-    def _domains(self, link: Link, dtype: Any) -> tuple[WindowedDft, WindowedDft]:
+    def windows(
+        self, num_pilots: int, num_elements: int, dtype: Any = float
+    ) -> tuple[Float[Array, " num_pilots"], Float[Array, " num_elements"]]:
+        """The windows in use, on this many pilots and elements of the array's longer side."""
+
         def window(heights: Any, size: int) -> Float[Array, " size"]:
             if heights is None:
                 return named_window(self.window, self.kaiser_beta, size, dtype)
             return tabulated_window(heights, size, dtype)
 
+        return window(self.delay_window, num_pilots), window(self.beam_window, num_elements)
+
+    def _domains(self, link: Link, dtype: Any) -> tuple[WindowedDft, WindowedDft]:
         dmrs, array = link.dmrs, link.array
-        longer_side = max(array.rows, array.columns)
+        on_pilots, on_array = self.windows(dmrs.num_pilots, max(array.rows, array.columns), dtype)
         return (
-            delay_domain(dmrs, self.delay_band, window(self.delay_window, dmrs.num_pilots)),
-            beam_domain(array, self.beam_band, window(self.beam_window, longer_side)),
+            delay_domain(dmrs, self.delay_band, on_pilots),
+            beam_domain(array, self.beam_band, on_array),
         )
 
 
@@ -171,10 +178,11 @@ def _delay_covariances(
 
 def _with_noise(domain: WindowedDft, signal: Band, power: Scalar, noise_var: Scalar) -> Band:
     """``signal + noise_var Xi``, kept definite in spite of rounding."""
-    loading = jnp.maximum(noise_var, rounding_floor(power, domain.circle.size))
+    eps = jnp.finfo(signal.dtype).eps
+    loading = jnp.maximum(noise_var, rounding_floor(power + eps, domain.circle.size))
     total = signal + loading * domain.white_covariance()
     # A steep window takes Xi's least eigenvalue below the rounding of the larger entries.
-    return total * (1 + 16 * jnp.finfo(total.dtype).eps * banded.diagonal_mask(total))
+    return total * (1 + 16 * eps * banded.diagonal_mask(total))
 
 
 def _mean_square_errors(

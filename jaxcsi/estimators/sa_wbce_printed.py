@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi._tracing import full_precision, settings
 from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
+from jaxcsi.estimators.prior import at_unit_power
 from jaxcsi.estimators.windows import check_window_settings, named_window
 from jaxcsi.link import Link
 from jaxcsi.paths import array_steering, delay_steering
@@ -55,7 +56,8 @@ class SaWbcePrinted:
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> DenseFilters:
         """Both stages' filters."""
         dmrs, array, covers = link.dmrs, link.array, link.dmrs.covers
-        power = scsi.paths.power / noise_var
+        scsi, noise_var = at_unit_power(scsi, noise_var)
+        power = scsi.paths.power / jnp.maximum(noise_var, jnp.finfo(noise_var.dtype).eps)
 
         def window(size: int) -> Float[Array, " size"]:
             return named_window(self.window, self.kaiser_beta, size, power.dtype)

@@ -65,8 +65,11 @@ def check_heights(name: str, heights: Any) -> None:
     """Refuse heights that :func:`tabulated_window` could not use; None and tracers pass."""
     if heights is None or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(heights)):
         return
-    values = np.asarray(heights)
-    is_list = values.dtype.kind in "iuf" and values.ndim == 1 and values.size >= 2
+    try:
+        values = np.asarray(heights, float)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    is_list = values.ndim == 1 and values.size >= 2
     if not (is_list and 0 < values.max() <= MAX_RANGE * values.min() < np.inf):
         raise InputError(
             f"{name} is {heights}; give two or more positive heights, from the window's middle to "

@@ -13,11 +13,14 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import block_centres, code_blocks, despread
 from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.linalg.real_form import complex_matmul, join
+from jaxcsi.linalg.real_form import complex_matmul, join, split
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import phasor, vandermonde
-from jaxcsi.scsi.gains import centred_factors, normalised, path_fit, posterior_gains
+from jaxcsi.scsi import atoms
+from jaxcsi.scsi.gains import PathFit, normalised, path_fit, posterior_gains
 from jaxcsi.scsi.records import ScsiSource, Soundings
+
+_NOISE_FLOOR = 1e-7  # of a user's power: float32 rounding
 
 
 def block_stride(dmrs: Dmrs) -> int:
@@ -48,9 +51,9 @@ def from_taps(
 ) -> Channels:
     """The channels whose blocks are ``sqrt(power) sum_l taps_l exp(-j 2 pi n block_cycles_l)``.
 
-    Blocks ``n`` count from the middle one. A tap may be its user's or a neighbour's leakage. It gets the Wiener weight
-    ``P_own c_0 / sum_q P_q |c_q|^2``, which holds if the users' delay profiles differ only in
-    their measured powers ``P``.
+    Blocks ``n`` count from the middle one. A tap may be its user's or a neighbour's leakage. It
+    gets the Wiener weight ``P_own c_0 / sum_q P_q |c_q|^2``, which holds if the users' delay
+    profiles differ only in their measured powers ``P``.
     """
     delay = block_cycles / block_stride(dmrs)  # in cycles a subcarrier
     first = code_blocks(dmrs)[0]
@@ -61,7 +64,8 @@ def from_taps(
     response = mixing @ phasor(-jnp.asarray(offsets, delay.dtype)[:, None] * delay[:, None])
     own = response[np.arange(dmrs.num_users), covers.seat_of_user].real
 
-    share = (power[mates] / power[:, None] * covers.seated[covers.of_user])[..., None]
+    relative = jnp.maximum(power / power.max(), _NOISE_FLOOR**2)
+    share = (relative[mates] / relative[:, None] * covers.seated[covers.of_user])[..., None]
     seen = jnp.sum(share * squared_magnitude(response), axis=1)
     weight = jnp.sqrt(power)[:, None] * own / seen
     middle = block_centres(dmrs)[:, : _num_even_blocks(dmrs)].mean(axis=1, keepdims=True)
@@ -69,7 +73,8 @@ def from_taps(
 
     steering = jax.vmap(vandermonde, (0, None))(-delay, dmrs.num_subcarriers)
     h = complex_matmul(steering, weight[..., None] * taps.reshape(*weight.shape, -1))
-    return h.reshape(*h.shape[:2], *taps.shape[2:])
+    heard = power > jnp.finfo(power.dtype).tiny  # blocks of zeros cannot be normalised
+    return jnp.where(heard[:, None, None], h, 0).reshape(*h.shape[:2], *taps.shape[2:])
 
 
 def through_paths(source: ScsiSource, dmrs: Dmrs, y: Received, noise_var: Scalar) -> Channels:
@@ -77,10 +82,29 @@ def through_paths(source: ScsiSource, dmrs: Dmrs, y: Received, noise_var: Scalar
 
     def fit_user(blocks: Soundings) -> tuple[Array, Array]:
         paths = source(blocks, 1.0)  # at this spacing a delay is in cycles a block
-        mean = join(posterior_gains(path_fit(blocks, paths, 1.0), paths.power)[0])
-        _, rows, columns = centred_factors(paths, blocks.h.shape[1:], 1.0)
-        return paths.delay_s, (mean * rows.T)[..., None] * columns.T[:, None]
+        factors = atoms.tones(atoms.as_cycles(paths, 1.0), blocks.h.shape[1:])
+        gains = join(posterior_gains(path_fit(blocks, paths, 1.0), paths.power)[0])
+        taps = (gains * factors[1].T)[..., None] * factors[2].T[:, None]
+        rest = blocks._replace(h=blocks.h - atoms.synthesise(gains, factors))
+        return paths.delay_s, taps + scattered_taps(rest, factors[0] * (paths.power > 0))
 
     blocks = block_soundings(dmrs, y, noise_var)
     unit, power = jax.vmap(normalised)(blocks)
     return from_taps(dmrs, power, *jax.lax.map(fit_user, unit))
+
+
+def scattered_taps(
+    rest: Soundings, delays: Complex[Array, "block path"]
+) -> Complex[Array, "path row column"]:
+    """The Wiener fit, antenna by antenna, of what the plane waves leave at their own delays.
+
+    A cluster has more rays than one slot can resolve.
+    """
+    size = len(delays)
+    gram = atoms.coherence([delays])
+    matched = split(complex_matmul(delays.conj().T, rest.h.reshape(size, -1)) / size)
+    noise_var = jnp.maximum(rest.noise_var / size, _NOISE_FLOOR)
+    excess = jnp.maximum(2 * jnp.mean(matched**2, axis=1) - noise_var, _NOISE_FLOOR**2)
+    power = excess / jnp.maximum(jnp.sum(gram**2, axis=1), 1)  # shared by paths of one delay
+    mean = posterior_gains(PathFit(gram, matched, noise_var), power)[0]
+    return join(mean).reshape(-1, *rest.h.shape[2:])

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.blocks import block_soundings, from_taps
+from jaxcsi.estimators.blocks import block_soundings, from_taps, scattered_taps
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.link import Link
 from jaxcsi.metrics import squared_magnitude
@@ -87,12 +87,15 @@ class EmAmp:
         def blend(old: Array, new: Array) -> Array:
             return old + self.damping * (new - old)
 
+        def on_blocks(taps: Complex[Array, "delay antenna"]) -> Complex[Array, "block antenna"]:
+            return jnp.fft.ifft(taps, axis=0)[: shape[0]] * len(delays)
+
         def iterate(_: int, old: _Messages) -> _Messages:
             taps = complex_matmul(old.mean, beams.T)
-            fitted = jnp.fft.ifft(taps, axis=0)[: shape[0]] * len(delays)
-            onsager = old.variance * old.scaled_residual
-            spread = old.variance + noise_var
-            residual = blend(old.scaled_residual, (observed - fitted + onsager) / spread)
+            misfit = observed - on_blocks(taps) + old.variance * old.scaled_residual
+            # The predicted spread is too small with few blocks, and the iteration then diverges.
+            spread = jnp.maximum(old.variance + noise_var, squared_magnitude(misfit).mean())
+            residual = blend(old.scaled_residual, misfit / spread)
             matched = complex_matmul(jnp.fft.fft(residual, len(delays), axis=0), beams.conj())
             pseudo_var = spread / observed.size
             mean, variance, prior = _denoise(old.mean + pseudo_var * matched, pseudo_var, old.prior)
@@ -105,9 +108,14 @@ class EmAmp:
         start = _Messages(none, power, jnp.zeros_like(observed), prior)
         mean = jax.lax.fori_loop(0, self.iterations, iterate, start).mean
 
+        taps = complex_matmul(mean, beams.T)
+        rest = blocks._replace(h=(observed - on_blocks(taps)).reshape(blocks.h.shape))
         cycles = atoms.delay_cycles(jnp.asarray(delays, power.dtype))
-        taps = complex_matmul(mean, beams.T) * phasor(-cycles * (shape[0] - 1) / 2)[:, None]
-        return cycles, taps.reshape(-1, *shape[1:])
+        steering = phasor(
+            jnp.outer((shape[0] - 1) / 2 - jnp.arange(shape[0], dtype=cycles.dtype), cycles)
+        )
+        centred = (taps * steering[0].conj()[:, None]).reshape(-1, *shape[1:])
+        return cycles, centred + scattered_taps(rest, steering)
 
 
 def _denoise(

@@ -24,7 +24,7 @@ class Omp:
 
     max_paths: int = 64
     oversampling: int = 32
-    atoms_per_round: int = 8
+    atoms_per_round: int = 12
 
     def __post_init__(self) -> None:
         self._pursuit()  # checks the fields

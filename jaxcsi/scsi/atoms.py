@@ -5,7 +5,9 @@ centres. It is named by the cycles that each turns from one subcarrier, row or c
 """
 
 import math
+from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -13,7 +15,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi.linalg.real_form import complex_matmul, split
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.gains import Factors, centred_factors
+from jaxcsi.scsi.gains import Factors
 
 Cycles = Float[Array, "3 atom"]
 Tensor = Complex[Array, "sounding subcarrier row column"]
@@ -24,8 +26,15 @@ _EARLY = 1 / 8
 
 def tones(cycles: Cycles, shape: tuple[int, ...]) -> Factors:
     """The atoms' factors along subcarriers, rows and columns."""
-    paths = Paths(-cycles[0], 2 * cycles[1], 2 * cycles[2], jnp.ones_like(cycles[0]))
-    return centred_factors(paths, shape, 1.0)
+    axis = np.repeat(np.arange(3), shape)
+    place = np.concatenate([np.arange(size) - (size - 1) / 2 for size in shape])
+    turns = jnp.asarray(place, cycles.dtype)[:, None] * cycles[axis]
+    # The loop makes XLA store the table. Fused into its users, each entry would be computed
+    # again for every sounding, which made a round of the pursuit several times slower.
+    lags = jnp.array([0, 0.25], cycles.dtype)
+    parts = jax.lax.map(lambda lag: jnp.cos(2 * jnp.pi * (turns - jnp.round(turns) - lag)), lags)
+    delay, vertical, horizontal = jnp.split(jax.lax.complex(*parts), np.cumsum(shape[:2]))
+    return delay, vertical, horizontal
 
 
 def khatri_rao(a: Complex[Array, "m k"], b: Complex[Array, "n k"]) -> Complex[Array, "m*n k"]:
@@ -33,7 +42,7 @@ def khatri_rao(a: Complex[Array, "m k"], b: Complex[Array, "n k"]) -> Complex[Ar
     return (a[:, None] * b).reshape(-1, a.shape[1])
 
 
-def coherence(factors: Factors) -> Float[Array, "atom atom"]:
+def coherence(factors: Sequence[Complex[Array, "_ atom"]]) -> Float[Array, "atom atom"]:
     """``A^H A`` for atoms of unit norm."""
     return jnp.asarray(math.prod(split(f.T) @ split(f.T).T / len(f) for f in factors))
 

@@ -153,9 +153,9 @@ def _stands_alone(
 
 
 def _noise_peak(num_soundings: Float[Array, ""], size: int) -> Float[Array, ""]:
-    """The energy, in noise variances, that noise alone gives to one of ``4 size`` atoms.
+    """The energy, in noise variances, that noise alone gives to one atom of the coarse grid.
 
     It is a quantile of the gamma distribution, by Wilson and Hilferty's approximation.
     """
-    normal = -NormalDist().inv_cdf(1 / (4 * size))
+    normal = -NormalDist().inv_cdf(1 / (_COARSE**3 * size))
     return num_soundings * (1 - 1 / (9 * num_soundings) + normal / (3 * num_soundings**0.5)) ** 3

@@ -5,31 +5,57 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxcsi._tracing import full_precision
 from jaxcsi.link import Link
-from jaxcsi.paths import antenna_covariance, frequency_correlation
+from jaxcsi.paths import antenna_covariance, delay_steering
 from jaxcsi.scsi.records import Scsi
 
 # The normal cyclic prefix as a share of a symbol: the delays that the system was built for.
 CYCLIC_PREFIX = 144 / 2048
+# The share of the diffuse power that is kept for clusters which no sounding showed.
+_UNSEEN_SHARE = 0.05
 
 
 def generic_correlation(num_lags: int) -> Complex[np.ndarray, " lag"]:
     """Frequency correlation of a channel of which nothing is known, at unit power.
 
     Delay spreads range over decades, so the profile mixes exponential ones from 1/64 of the
-    cyclic prefix to all of it, each half as likely as the one before.
+    cyclic prefix to all of it, each half as likely as the one before. A short one runs backwards,
+    for users that are early.
     """
-    spread = CYCLIC_PREFIX / 4.0 ** np.arange(3, -1, -1)
-    weight = 0.5 ** np.arange(4)
+    spread = CYCLIC_PREFIX * np.array([-1 / 64, 1 / 64, 1 / 16, 1 / 4, 1])
+    weight = np.array([2, 8, 4, 2, 1])
     turn = 2j * np.pi * np.arange(num_lags)[:, None]
     return 1 / (1 + turn * spread) @ (weight / weight.sum())
 
 
+def moving_delay_steering(link: Link, scsi: Scsi) -> Complex[Array, "lag path"]:
+    """The mean of ``b(tau_l)`` when each delay has a Laplace error of its jitter's size."""
+    size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
+    lag = jnp.arange(size, dtype=scsi.delay_jitter_s.dtype)[:, None]
+    fading = 1 + (2 * np.pi * spacing_hz * scsi.delay_jitter_s * lag) ** 2 / 2
+    return delay_steering(scsi.paths.delay_s, size, spacing_hz) / fading
+
+
+def place_diffuse_power(scsi: Scsi) -> tuple[Float[Array, " path"], Float[Array, ""]]:
+    """The diffuse power that lies at each path's delay, and the rest, which may lie anywhere.
+
+    What the paths miss is mostly more rays of the same clusters. The direct path has none, so no
+    path counts for more than the diffuse power itself. Without paths all of it is the rest.
+    """
+    tiny = jnp.finfo(scsi.diffuse_power.dtype).tiny
+    weight = jnp.minimum(scsi.paths.power, scsi.diffuse_power)
+    explained = scsi.paths.power.sum() / jnp.maximum(scsi.total_power, tiny)
+    near = (1 - _UNSEEN_SHARE) * explained * scsi.diffuse_power
+    return near * (weight / jnp.maximum(weight.sum(), tiny)), scsi.diffuse_power - near
+
+
+@full_precision
 def user_correlation(link: Link, scsi: Scsi) -> Complex[Array, " lag"]:
-    """First column of one user's ``R^f``: its paths, and its diffuse power on a generic profile."""
-    size = link.dmrs.num_subcarriers
-    sharp = frequency_correlation(scsi.paths, size, link.subcarrier_spacing_hz)
-    return sharp + scsi.diffuse_power * jnp.asarray(generic_correlation(size), sharp.dtype)
+    """First column of one user's ``R^f``, averaged over where in its cell the user may be."""
+    near, anywhere = place_diffuse_power(scsi)
+    known = moving_delay_steering(link, scsi) @ (scsi.paths.power + near)
+    return known + anywhere * jnp.asarray(generic_correlation(len(known)), known.dtype)
 
 
 def user_antenna_covariance(link: Link, scsi: Scsi) -> Complex[Array, "antenna antenna"]:
@@ -43,6 +69,15 @@ def code_turn(link: Link, num_lags: int) -> Complex[np.ndarray, "user lag"]:
     dmrs = link.dmrs
     cycles = np.outer(dmrs.cyclic_shift, np.arange(num_lags)) % dmrs.code_period
     return np.exp(2j * np.pi * cycles / dmrs.code_period)
+
+
+def with_code(
+    link: Link, correlation: Complex[Array, "user *beam lag"], undo: bool = False
+) -> Complex[Array, "user *beam lag"]:
+    """Each user's correlation as its cover receives it, or with ``undo`` the reverse."""
+    turn = jnp.asarray(code_turn(link, correlation.shape[-1]), correlation.dtype)
+    turn = jnp.expand_dims(turn, range(1, correlation.ndim - 1))
+    return correlation * (turn.conj() if undo else turn)
 
 
 def sum_over_covers(link: Link, values: Array) -> Array:
@@ -62,5 +97,6 @@ def at_unit_power(scsi: Scsi, noise_var: ArrayLike) -> tuple[Scsi, Float[Array, 
     total = scsi.total_power
     scale = 1 / jnp.maximum(total.mean() + noise_var, jnp.finfo(total.dtype).tiny)
     paths = scsi.paths._replace(power=scsi.paths.power * scale)
-    scsi = scsi._replace(paths=paths, diffuse_power=scsi.diffuse_power * scale)
+    fitted = None if scsi.fitted_power is None else scsi.fitted_power * scale
+    scsi = scsi._replace(paths=paths, diffuse_power=scsi.diffuse_power * scale, fitted_power=fitted)
     return scsi, jax.lax.convert_element_type(noise_var * scale, total.dtype)

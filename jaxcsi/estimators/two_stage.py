@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.estimators.prior import code_turn, rounding_floor, sum_over_covers
+from jaxcsi.estimators.prior import rounding_floor, sum_over_covers, with_code
 from jaxcsi.linalg.real_form import from_real_basis, join, real_form, split, to_real_basis
 from jaxcsi.linalg.toeplitz import real_toeplitz
 from jaxcsi.link import Link
@@ -38,7 +38,7 @@ def frequency_filters(
 ) -> tuple[Float[Array, "user pilot pilot"], Float[Array, " user"]]:
     """``R_u (sum_k R_k + noise_var I)^-1`` with ``R_k = C_k P R^f_k P^T C_k^H``, and its MSE."""
     dmrs = link.dmrs
-    coded = correlation * jnp.asarray(code_turn(link, correlation.shape[1]), correlation.dtype)
+    coded = with_code(link, correlation)
     r_user = jax.vmap(lambda column: real_toeplitz(column, dmrs.pilot_offsets))(coded)
     r_cover = sum_over_covers(link, r_user)
     # One solve for each cover serves all of its users.

@@ -100,6 +100,18 @@ def posterior_gains(
     return mean, fit.noise_var * power * jnp.diag(inverse)
 
 
+def refit_powers(
+    fit: PathFit, power: Float[Array, " path"], num_used: ArrayLike
+) -> Float[Array, " path"]:
+    """``rho_l = mean_w |alpha_lw|^2`` by expectation maximisation, starting from ``power``."""
+
+    def update(_: int, power: Float[Array, " path"]) -> Float[Array, " path"]:
+        mean, variance = posterior_gains(fit, power)
+        return jnp.sum(mean**2, axis=1) / num_used + variance
+
+    return jax.lax.fori_loop(0, _EM_ROUNDS, update, power)
+
+
 def with_fitted_powers(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike) -> Paths:
     """Replace the non-zero powers of ``paths`` by ``rho_l = mean_w |alpha_lw|^2``.
 
@@ -109,11 +121,6 @@ def with_fitted_powers(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike
     soundings, scale = normalised(soundings)
     fit = path_fit(soundings, paths, spacing_hz)
     used = paths.power > 0
-
-    def update(_: int, power: Float[Array, " path"]) -> Float[Array, " path"]:
-        mean, variance = posterior_gains(fit, power)
-        return jnp.sum(mean**2, axis=1) / soundings.num_used + variance
-
     seen = jnp.sum(fit.matched**2, axis=1) / soundings.num_used
     start = jnp.where(used, jnp.minimum(seen, 1 / jnp.maximum(used.sum(), 1)), 0)
-    return paths._replace(power=scale * jax.lax.fori_loop(0, _EM_ROUNDS, update, start))
+    return paths._replace(power=scale * refit_powers(fit, start, soundings.num_used))

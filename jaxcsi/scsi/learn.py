@@ -7,7 +7,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxcsi._tracing import full_precision
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.gains import centred_factors, match, normalised, path_fit, posterior_gains
+from jaxcsi.scsi.gains import PathFit, normalised, path_fit, posterior_gains, refit_powers
+from jaxcsi.scsi.jitter import jitter
 from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
 
 
@@ -23,54 +24,26 @@ def learn_scsi(source: ScsiSource, soundings: Soundings, spacing_hz: float) -> S
 
 
 def describe_cell(paths: Paths, soundings: Soundings, spacing_hz: float) -> Scsi:
-    """Add to ``paths`` their movement and the power that they leave unexplained."""
+    """Add to ``paths`` their movement, their fitted powers and what they leave unexplained."""
     soundings, scale = normalised(soundings)
-    delay_jitter_s, cos_jitter = _jitter(paths, soundings, spacing_hz)
-    diffuse = _unexplained_power(paths._replace(power=paths.power / scale), soundings, spacing_hz)
-    return Scsi(paths, delay_jitter_s, cos_jitter, scale * diffuse)
+    fit = path_fit(soundings, paths, spacing_hz)
+    fitted = refit_powers(fit, paths.power / scale, soundings.num_used)
+    delay_jitter_s, cos_jitter = jitter(paths, soundings, spacing_hz)
+    diffuse = _unexplained_power(fit, fitted, soundings)
+    return Scsi(paths, delay_jitter_s, cos_jitter, scale * diffuse)  # FITTED
 
 
 @full_precision
-def _unexplained_power(paths: Paths, soundings: Soundings, spacing_hz: float) -> Float[Array, ""]:
-    """The fit's residual less the noise, for soundings of unit power, plus a standard error."""
-    fit = path_fit(soundings, paths, spacing_hz)
-    mean, variance = posterior_gains(fit, paths.power)
+def _unexplained_power(
+    fit: PathFit, power: Float[Array, " path"], soundings: Soundings
+) -> Float[Array, ""]:
+    """The fit's residual less the noise, for soundings of unit power, plus its standard error."""
+    mean, variance = posterior_gains(fit, power)
     explained = jnp.sum(mean * (2 * fit.matched - fit.gram @ mean)) / soundings.num_used
-    used = paths.power > 0
-    freedom = jnp.sum(jnp.where(used, 1 - variance / jnp.where(used, paths.power, 1), 0))
+    freedom = jnp.sum(jnp.where(power > 0, 1 - variance / jnp.where(power > 0, power, 1), 0))
     size = soundings.h[0].size
     residual = 1 - explained - soundings.noise_var * (1 - freedom / size)
     return jnp.maximum(residual, 0) + soundings.noise_var / jnp.sqrt(size * soundings.num_used)
-
-
-def _jitter(
-    paths: Paths, soundings: Soundings, spacing_hz: float
-) -> tuple[Float[Array, " path"], Float[Array, " path"]]:
-    h = soundings.h
-    _, size, _, columns = h.shape
-    delay, vertical, horizontal = centred_factors(paths, h.shape[1:], spacing_hz)
-
-    def taper(n: int) -> tuple[Array, Array]:
-        phase = np.pi * (np.arange(n)[:, None] + 0.5) / n
-        return (
-            jnp.asarray(np.sin(phase) ** 2, h.real.dtype),
-            jnp.asarray(np.pi / n * np.sin(2 * phase), h.real.dtype),
-        )
-
-    (wf, df), (wa, da) = taper(size), taper(columns)
-    seen = match(h, (delay * wf, vertical, horizontal * wa))
-    power = jnp.maximum(squared_magnitude(seen).sum(axis=1), jnp.finfo(h.dtype).tiny)
-
-    def spread(slope: Array) -> Array:
-        offset = (slope * seen.conj()).imag
-        weight = jnp.maximum(squared_magnitude(seen), jnp.finfo(h.dtype).tiny)
-        centre = offset.sum(axis=1, keepdims=True) / power[:, None]
-        return jnp.sqrt(jnp.sum((offset - centre * weight) ** 2 / weight, axis=1) / power)
-
-    return (
-        spread(match(h, (delay * df, vertical, horizontal * wa))) / (2 * jnp.pi * spacing_hz),
-        spread(match(h, (delay * wf, vertical, horizontal * da))) / jnp.pi,
-    )
 
 
 def estimate_noise_var(

@@ -36,6 +36,7 @@ class Scsi(NamedTuple):
     delay_jitter_s: Float[Array, "*batch path"]
     cos_jitter: Float[Array, "*batch path"]
     diffuse_power: Float[Array, "*batch"]
+    fitted_power: Float[Array, "*batch path"] | None = None
 
     @property
     def total_power(self) -> Float[Array, "*batch"]:

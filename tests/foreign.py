@@ -45,7 +45,7 @@ def small_site(seed=0, counts=(6, 6, 6, 6), ports=(13, 0, 12, 1), num_prb=12, or
     k, row, column = np.ogrid[: 12 * num_prb, :2, :4]
     soundings, positions, users = [], [], []
     for cell, count in enumerate(counts):
-        delay_s, up, across = rng.uniform([0, -0.5, -0.9], [2.5e-6, 0.5, 0.9], (3, 3)).T
+        delay_s, up, across = rng.uniform([0, -0.5, -0.9], [8e-7, 0.5, 0.9], (3, 3)).T
         waves = [
             np.exp(1j * np.pi * (u * row + a * column - 2 * k * SPACING_HZ * t))
             for t, u, a in zip(delay_s, up, across, strict=True)

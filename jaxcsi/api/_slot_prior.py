@@ -5,12 +5,12 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import code_blocks, despread, despread_time
+from jaxcsi.dmrs.sequence import gold_sequence
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.database import SiteDatabase, cell_indices
 from jaxcsi.io.slot import Slot
@@ -18,10 +18,12 @@ from jaxcsi.metrics import squared_magnitude
 from jaxcsi.scsi.database import look_up_cell
 from jaxcsi.scsi.records import Scsi, unknown_scsi
 
-# Fading moves a user's power over a whole band and array by less than this factor.
-_LARGE_FACTOR = 4.0
+# Factors on power that fading does not reach: for the median user, and for any one. A direct
+# path and its ground reflection can fade over the whole band and array together.
+_FAR_FOR_ALL, _FAR_FOR_ONE = 5.0, 16.0
 # A generous bound on the share of a user's power that despreading hands to another of its cover.
 _LEAKAGE = 0.2
+_PILOTS_TO_TELL = 48
 
 
 class UserPowers(NamedTuple):
@@ -71,37 +73,36 @@ _look_up = jax.jit(jax.vmap(look_up_cell, in_axes=(None, 0, 0)))
 
 
 @functools.partial(jax.jit, static_argnames="dmrs")
-def _statistics(dmrs: Dmrs, y: Array) -> tuple[Array, Array, Array]:
-    """Users' despread powers, and covers' powers and correlations one code period apart."""
-    covers = despread_time(dmrs, y)
-    return (
-        squared_magnitude(despread(dmrs, y)).mean(axis=(1, 2, 3)),
-        squared_magnitude(covers).mean(axis=(1, 2, 3)),
-        jnp.abs(jnp.sum(covers[:, 4:] * covers[:, :-4].conj(), axis=(1, 2, 3))) / covers[0].size,
-    )
+def _despread(dmrs: Dmrs, y: Array) -> tuple[Float[Array, " user"], Array]:
+    return squared_magnitude(despread(dmrs, y)).mean(axis=(1, 2, 3)), despread_time(dmrs, y)
 
 
 def _measure(slot: Slot) -> UserPowers:
     dmrs, noise_var = slot.link.dmrs, slot.noise_var / slot.power / slot.link.dmrs.num_symbols
-    y = (slot.y / slot.power**0.5).astype(np.complex64)
-    user, cover, correlation = (np.asarray(x, float) for x in _statistics(dmrs, y))
-    _check_pilots(slot, cover - noise_var, correlation, noise_var)
+    power, covers = jax.device_get(_despread(dmrs, (slot.y / slot.power**0.5).astype(np.complex64)))
+    _check_pilots(slot, covers, noise_var)
 
     blocks, length = code_blocks(dmrs).shape
     error = noise_var / length / np.sqrt(blocks * slot.link.array.size) + 1e-12
-    measured = np.maximum(user - noise_var / length, error)
+    measured = np.maximum(power.astype(float) - noise_var / length, error)
     others = np.bincount(dmrs.covers.of_user, measured)[dmrs.covers.of_user] - measured
     return UserPowers(measured, measured - 3 * error - _LEAKAGE * others, measured + 3 * error)
 
 
-def _check_pilots(slot: Slot, signal: np.ndarray, correlation: np.ndarray, noise: float) -> None:
-    """Warn of a wrong pilot sequence, which scrambles the channel from one pilot to the next.
+def _check_pilots(
+    slot: Slot, covers: Complex[np.ndarray, "cover pilot row column"], noise_var: float
+) -> None:
+    """Warn if the pilots gather the power in few delays no better than a sequence that is wrong."""
 
-    The correlation is then about ``1 / sqrt(N)`` of the power, where it should be most of it.
-    """
-    num_pilots = slot.link.dmrs.num_pilots
-    telling = num_pilots >= 48 and signal.mean() > noise
-    if telling and correlation.sum() < min(0.3, 2.5 / np.sqrt(num_pilots)) * signal.sum():
+    def contrast(values: np.ndarray) -> float:
+        profile = np.mean(np.abs(np.fft.fft(values, axis=1)) ** 2, axis=(2, 3))
+        return float(profile.var(axis=1).mean())
+
+    num_pilots = covers.shape[1]
+    signs = 1.0 - 2.0 * gold_sequence(1, 2 * num_pilots).reshape(2, -1, 1, 1)
+    scrambled = covers * (signs[0] + 1j * signs[1]) / np.sqrt(2)
+    telling = num_pilots >= _PILOTS_TO_TELL and np.mean(np.abs(covers) ** 2) > 2 * noise_var
+    if telling and contrast(covers) < 2 * contrast(scrambled):
         _warn(
             slot,
             "y does not seem to carry these pilots. Check dmrs_type, first_symbol, slot, n_id, "
@@ -119,7 +120,7 @@ def _gain(
     gain = np.ones(len(stored))
     clear = found & (powers.low > 0)
     common = np.median(np.log(powers.measured / stored)[clear]) if clear.any() else 0.0
-    if abs(common) > np.log(_LARGE_FACTOR):
+    if abs(common) > np.log(_FAR_FOR_ALL):
         gain[found] = np.exp(common)
         _warn(
             slot,
@@ -127,9 +128,7 @@ def _gain(
             "dB, perhaps through other units or another gain; the database is scaled to match.",
         )
     expected = gain * stored
-    off = found & (
-        (expected * _LARGE_FACTOR < powers.low) | (expected > _LARGE_FACTOR * powers.high)
-    )
+    off = found & ((expected * _FAR_FOR_ONE < powers.low) | (expected > _FAR_FOR_ONE * powers.high))
     if off.any():
         gain[off] = (powers.measured / stored)[off]
         _warn(

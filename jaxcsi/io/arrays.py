@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.io.containers import Block, Contents, Stored, in_memory, join_parts, list_contents
+from jaxcsi.io.formats import list_contents
+from jaxcsi.io.formats.stored import Block, Contents, Stored, in_memory, join_parts
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
 
 FileName = str | os.PathLike[str]
@@ -201,8 +202,8 @@ def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arr
             if not path.exists():
                 raise InputError(f"{path} does not exist; check the name and the folder.")
             with reading(str(path)):
-                found = list_contents(path, stack) if path.is_file() else None
-            arrays = Arrays(str(path), found or {}, path)
+                found = list_contents(path, stack) if path.is_file() else {}
+            arrays = Arrays(str(path), found, path)
         else:
             kind = type(source).__name__
             raise InputError(f"{label} is a {kind}; give a file name or a dict of named arrays.")

@@ -110,7 +110,7 @@ def save_database(site: SiteDatabase, path: FileName) -> None:
         "rows": site.array.rows,
         "columns": site.array.columns,
         "subcarrier_spacing": site.subcarrier_spacing_hz,
-        "method": site.method,
+        "method": np.bytes_(site.method.encode()),  # of fixed length, as our reader needs
     }
     write_arrays(
         check_output(path, [".nc"]), xr.Dataset(variables, attrs=attrs | stamp("database"))

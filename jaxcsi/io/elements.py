@@ -13,8 +13,6 @@ from jaxcsi.paths import PlanarArray
 
 Grid = Int[np.ndarray, "row column"]
 
-# An order must gather this much more power in one beam than another to count as the better.
-_DECISIVE = 1.15
 _SAMPLE_POSITIONS = 64
 
 
@@ -78,26 +76,26 @@ def grid_from_order(
     }
     waves = _strongest(values)
     focus = {name: _focus(waves[:, grid]) for name, grid in grids.items()}
-    best = max(focus, key=focus.__getitem__)
+    other = {"row": "column", "column": "row"}
     if layout.fastest is not None:
         fastest, reason = layout.fastest, "as given"
-    elif focus[best] > _DECISIVE * min(focus.values()):
-        fastest, reason = best, "found from the strongest paths"
     else:
-        fastest, reason = usual, "assumed, as is usual for this format"
+        fastest = other[usual] if _sharper(focus[other[usual]], focus[usual]) else usual
+        found = _sharper(focus[fastest], focus[other[fastest]])
+        reason = "found from the strongest paths" if found else "assumed, as usual for this format"
 
-    runs = [n for n in range(2, array.size) if array.size % n == 0]
-    by_run = {n: _focus(waves.reshape(len(waves), array.size // n, n)) for n in runs}
-    run = max(by_run, key=by_run.__getitem__, default=0)
-    if run and by_run[run] > _DECISIVE * focus[fastest]:
-        fix = f"--array {array.size // run}x{run} --fastest column or --array {run}x"
-        fix += f"{array.size // run} --fastest row"
-        if focus[best] * _DECISIVE > by_run[run]:
-            fix = f"--fastest {best}"
+    fixes = {f"--fastest {other[fastest]}": focus[other[fastest]]}
+    for run in (n for n in range(2, array.size) if array.size % n == 0):
+        count = array.size // run
+        if run not in (array.rows, array.columns):
+            fix = f"--array {count}x{run} --fastest column (or {run}x{count} and row)"
+            fixes[fix] = _focus(waves.reshape(len(waves), count, run))
+    fix = max(fixes, key=lambda each: fixes[each].sum())
+    if _sharper(fixes[fix], focus[fastest]):
         warnings.warn(
             f"{label}: the element order looks wrong. As {array} with the {fastest} index "
-            f"fastest, one beam holds {focus[fastest]:.0%} of the strongest path; with {fix} it "
-            f"holds {by_run[run]:.0%}.",
+            f"fastest, one beam holds {focus[fastest].mean():.0%} of the strongest path; with "
+            f"{fix} it holds {fixes[fix].mean():.0%}.",
             InputWarning,
             stacklevel=2,
         )
@@ -139,8 +137,17 @@ def _strongest(
     return sample[np.arange(len(sample)), norm.argmax(axis=1)] / norm.max(axis=1)[:, None]
 
 
-def _focus(waves: Complex[np.ndarray, "sample row column"]) -> float:
-    """The mean share of power in the best beam: 1 for plane waves."""
-    count, rows, columns = waves.shape
-    beams = np.abs(np.fft.fft2(waves, (8 * rows, 8 * columns))) ** 2
-    return float(beams.max(axis=(1, 2)).sum()) / max(1, count * rows * columns)
+def _focus(waves: Complex[np.ndarray, "sample row column"]) -> Float[np.ndarray, " sample"]:
+    """The share of power in the best beam: 1 for a plane wave."""
+    _, rows, columns = waves.shape
+    peaks = [np.abs(np.fft.fft2(wave, (8 * rows, 8 * columns))).max() for wave in waves]
+    return np.square(peaks) / (rows * columns)
+
+
+def _sharper(first: Float[np.ndarray, " sample"], second: Float[np.ndarray, " sample"]) -> bool:
+    """Whether ``first`` clearly wins: by halving the rest, or steadily over many positions."""
+    lead = first - second
+    if lead.sum() <= 0.05 * second.sum():
+        return False
+    steady = len(lead) >= 16 and lead.mean() > 4 * lead.std() / np.sqrt(len(lead))
+    return bool(steady or 2 * np.sum(1 - first) < np.sum(1 - second))

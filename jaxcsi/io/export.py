@@ -55,7 +55,8 @@ def _mat(dataset: xr.Dataset) -> dict[str, Any]:
         for name, v in variables.items()
     }
     contents["dims"] = {
-        name: np.array([_identifier(dim) for dim in v.dims], object) for name, v in variables.items()
+        name: np.array([_identifier(dim) for dim in v.dims], object)
+        for name, v in variables.items()
     }
     contents["attrs"] = {_identifier(name): value for name, value in dataset.attrs.items()}
     return contents

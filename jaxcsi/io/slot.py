@@ -42,7 +42,6 @@ def load_slot(source: FileOrArrays, with_positions: bool) -> Slot:
     """Read and check a slot, and its users' positions if they are needed."""
     with open_arrays(source, "slot") as arrays:
         variable = grid_variable(arrays, "y", "symbol")
-        arrays.warn_of_misspelt(_REQUIRED + _OPTIONAL)
         link = Link(
             dmrs=_read_dmrs(arrays, variable.shape),
             array=PlanarArray(*variable.shape[2:]),
@@ -52,6 +51,7 @@ def load_slot(source: FileOrArrays, with_positions: bool) -> Slot:
         if with_positions:
             position_m = read_positions(arrays, link.dmrs.num_users, "users in port")
         y = variable.read(np.complex128)
+        arrays.warn_of_misspelt(_REQUIRED + _OPTIONAL)
     power = float(np.vdot(y, y).real) / y.size
     check_power(variable.label, power, noise_var)
     return Slot(

@@ -20,6 +20,8 @@ from jaxcsi.io.limits import MIB
 from jaxcsi.io.spool import Spool
 from jaxcsi.paths import PlanarArray
 
+_IN_MEMORY_BYTES = 32 * MIB
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Survey:
@@ -37,10 +39,9 @@ class Survey:
 @contextlib.contextmanager
 def open_soundings(source: FileOrArrays) -> Iterator[Survey]:
     """Check all soundings, and hold them ready to be read a cell at a time."""
-    with tempfile.SpooledTemporaryFile(32 * MIB) as scratch:
+    with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as scratch:
         with open_arrays(source, "soundings") as arrays:
             h = grid_variable(arrays, "h", "sounding")
-            arrays.warn_of_misspelt(("h", "position", "subcarrier_spacing", "noise_var"))
             survey = Survey(
                 label=arrays.label,
                 position_m=read_positions(arrays, h.shape[0], "soundings on the first axis of h"),
@@ -50,5 +51,6 @@ def open_soundings(source: FileOrArrays) -> Iterator[Survey]:
                 noise_var=read_noise_var(arrays) if "noise_var" in arrays else None,
                 h=Spool(h, scratch),
             )
+            arrays.warn_of_misspelt(("h", "position", "subcarrier_spacing", "noise_var"))
         check_power(h.label, survey.h.power.mean(), survey.noise_var)
         yield survey

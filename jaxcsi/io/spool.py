@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from jaxcsi.io.arrays import Variable
-from jaxcsi.io.containers import Block
+from jaxcsi.io.formats.stored import Block
 
 _BLOCK_ENTRIES = 2**20
 

@@ -58,10 +58,9 @@ def read(arrays: Arrays, layout: Layout) -> ChannelSet:
 
 def _user_rays(label: str, cell: Any) -> Float[np.ndarray, "5 ray"]:
     try:
-        paths = cell["p"]
-        paths = np.asarray(paths.item() if paths.dtype.hasobject else paths, np.float64)
+        paths = np.asarray((cell if isinstance(cell, dict) else cell.item())["p"], np.float64)
         return paths.reshape(len(paths), -1)[_RAY_ROWS] if paths.size else np.empty((5, 0))
-    except (AttributeError, IndexError, TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         raise InputError(
             f"{label} must hold, for each user, a struct whose field p has 8 or 10 rows, in a "
             "MAT file of version 7 or older."

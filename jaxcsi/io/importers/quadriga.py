@@ -14,7 +14,8 @@ from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit
 from jaxcsi.sweep.channel_set import ChannelSet
 
 _MAT_NAME = re.compile(r"(channel_\d+_)Coeffs")
-_HDF5_NAME = re.compile(r"channel_(\d+)/Snap_(\d+)/coeff")
+# A channel of one snapshot has no group for it.
+_HDF5_NAME = re.compile(r"(channel_(\d{1,9})/(?:Snap_(\d{1,9})/)?)coeff")
 
 
 class _Snapshot(NamedTuple):
@@ -93,16 +94,15 @@ def _mat_snapshots(arrays: Arrays) -> Iterator[_Snapshot]:
 
 
 def _hdf5_snapshots(arrays: Arrays) -> Iterator[_Snapshot]:
-    snapshots: dict[int, list[int]] = {}
+    snapshots: dict[int, dict[int, str]] = {}
     for match in filter(None, map(_HDF5_NAME.fullmatch, arrays.names)):
-        snapshots.setdefault(int(match[1]), []).append(int(match[2]))
-    for channel, numbers in sorted(snapshots.items()):
-        prefix, count = f"channel_{channel}/", max(numbers) + 1
+        snapshots.setdefault(int(match[2]), {})[int(match[3] or 0)] = match[1]
+    for channel, groups in sorted(snapshots.items()):
+        prefix, count = f"channel_{channel}/", max(groups) + 1
         rx_m, tx_m = (_track(arrays, f"{prefix}{end}_position", count, -1) for end in ("rx", "tx"))
-        for n in sorted(numbers):
+        for n, group in sorted(groups.items()):
             coeff, delays = (
-                arrays.variable(f"{prefix}Snap_{n}/{name}", ("path", "tx", "rx"))
-                for name in ("coeff", "delay")
+                arrays.variable(group + name, ("path", "tx", "rx")) for name in ("coeff", "delay")
             )
             if delays.shape not in (coeff.shape, (coeff.shape[0], 1, 1)):
                 raise InputError(_mismatch(delays.label, delays.shape, coeff.shape))

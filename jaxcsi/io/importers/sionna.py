@@ -60,9 +60,9 @@ def read(arrays: Arrays, layout: Layout) -> ChannelSet:
 def _impulse_response(arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
     """``a`` with all seven axes and ``tau`` with the first six, some perhaps of length 1."""
     a, tau = arrays.variable("a", _AXES), arrays.variable("tau", _AXES[:-1])
-    # The ray tracer has no batch axis.
-    shapes = [a.shape] if a.shape[-1] > 1 else [a.shape, (1, *a.shape[:-1])]
-    for batched, shape in zip((True, False), shapes, strict=False):
+    # The ray tracer has no batch axis, but MATLAB drops a single time step, so six may be either.
+    for batched in (True,) if len(a.stored.shape) >= len(_AXES) else (False, True):
+        shape = a.shape if batched else (1, *a.shape[:-1])
         batch, rx, _, tx, _, path, _ = shape
         for stored, full in (
             ((batch, rx, tx, path), (batch, rx, 1, tx, 1, path)),

@@ -1,0 +1,39 @@
+"""NumPy's ``.npy`` and ``.npz`` files. Pickles in them are never loaded."""
+
+import contextlib
+import zipfile
+from typing import IO
+
+import numpy as np
+
+from jaxcsi.errors import InputError
+from jaxcsi.io.formats.stored import Block, Contents, Stored, read_block
+
+
+def list_npz(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
+    """The arrays of an archive; ``stack`` closes them."""
+    archive = stack.enter_context(zipfile.ZipFile(file))
+    return {
+        name.removesuffix(".npy"): stored_npy(stack.enter_context(archive.open(name)))
+        for name in archive.namelist()
+        if name.endswith(".npy")
+    }
+
+
+def stored_npy(file: IO[bytes]) -> Stored:
+    """The one array of a ``.npy`` stream."""
+    npy = np.lib.format
+    old = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    shape, start = shape[::-1] if fortran else shape, file.tell()
+
+    def read_at(offset: int, count: int) -> bytes:
+        file.seek(offset)
+        return file.read(count)
+
+    def fetch(block: Block) -> np.ndarray:
+        if dtype.hasobject:
+            raise InputError("it holds pickled objects, which are never loaded; save numbers.")
+        return read_block(read_at, start, shape, dtype, block)
+
+    return Stored(shape, dtype.itemsize, fetch, reverse=fortran)

@@ -16,7 +16,6 @@ from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
-from jaxcsi.scsi.gains import with_fitted_powers
 from jaxcsi.scsi.records import Scsi, Soundings
 
 _SUBSPACE_ITERATIONS = 2
@@ -66,14 +65,13 @@ class Vsd:
         count = max(1, min(self.max_paths, size // 2, shifts))
 
         gram = smoothed_gram(soundings.h, window) / shifts
-        values, vectors = leading_eigenpairs(gram, count, _SUBSPACE_ITERATIONS)
+        values, vectors = leading_eigenpairs(gram, count, _SUBSPACE_ITERATIONS, soundings.noise_var)
         noise_edge = soundings.noise_var * (1 + math.sqrt(size / (2 * shifts))) ** 2
         kept = values > jnp.maximum(noise_edge, 8 * jnp.finfo(gram.dtype).eps * size)
         cycles, found = _joint_shift_invariance(
             from_real_basis(vectors * kept).reshape(*window, -1)
         )
-        paths = atoms.as_paths(cycles, found.astype(cycles.dtype), spacing_hz)
-        return with_fitted_powers(soundings, paths, spacing_hz)
+        return atoms.fitted_paths(cycles, found, soundings, spacing_hz)
 
 
 def _joint_shift_invariance(subspace: Complex[Array, "k1 k2 k3 path"]) -> tuple[Array, Array]:

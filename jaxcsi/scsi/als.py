@@ -12,7 +12,7 @@ from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths, vandermonde
 from jaxcsi.scsi import atoms
-from jaxcsi.scsi.gains import normalised, with_fitted_powers
+from jaxcsi.scsi.gains import normalised
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.somp import Somp
 
@@ -50,8 +50,7 @@ class Als:
         start = [_unit_columns(tone * used) for tone in atoms.tones(cycles, unit.h.shape[1:])]
         factors = jax.lax.fori_loop(0, self.sweeps, lambda _, f: sweep(unit.h, f), start)
         cycles = jnp.stack([_nearest_tones(factor) for factor in factors])
-        paths = atoms.as_paths(cycles, used.astype(cycles.dtype), spacing_hz)
-        return with_fitted_powers(soundings, paths, spacing_hz)
+        return atoms.fitted_paths(cycles, used, soundings, spacing_hz)
 
 
 def sweep(h: atoms.Tensor, factors: list[Factor]) -> list[Factor]:

@@ -10,12 +10,13 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxcsi.linalg.real_form import complex_matmul, split
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.gains import Factors
+from jaxcsi.scsi.gains import Factors, normalised, path_fit, with_fitted_powers
+from jaxcsi.scsi.records import Soundings
 
 Cycles = Float[Array, "3 atom"]
 Tensor = Complex[Array, "sounding subcarrier row column"]
@@ -103,3 +104,31 @@ def as_cycles(paths: Paths, spacing_hz: float) -> Cycles:
     return jnp.stack(
         [-paths.delay_s * spacing_hz, paths.cos_vertical / 2, paths.cos_horizontal / 2]
     )
+
+
+def fitted_paths(
+    cycles: Cycles, used: Bool[Array, " atom"], soundings: Soundings, spacing_hz: float
+) -> Paths:
+    """The ``used`` atoms as paths, whose powers sum to no more than the channel's.
+
+    Close atoms can imitate what is no plane wave with large gains that cancel, which the SCSI
+    accuracy would reward.
+    """
+    paths = with_fitted_powers(
+        soundings, as_paths(cycles, used.astype(cycles.dtype), spacing_hz), spacing_hz
+    )
+    soundings, scale = normalised(soundings)
+    power = jnp.minimum(paths.power / scale, beam_power(paths, soundings, spacing_hz))
+    total = signal_share(soundings)
+    return paths._replace(power=power * (scale * (total / jnp.maximum(power.sum(), total))))
+
+
+def beam_power(paths: Paths, soundings: Soundings, spacing_hz: float) -> Float[Array, " path"]:
+    """What a matched filter collects for each path, which bounds the power of uncorrelated ones."""
+    return jnp.sum(path_fit(soundings, paths, spacing_hz).matched ** 2, axis=1) / soundings.num_used
+
+
+def signal_share(soundings: Soundings) -> Float[Array, ""]:
+    """The channel's part of soundings of unit power; at least that measurement's standard error."""
+    entries = soundings.h[0].size * jnp.asarray(soundings.num_used, soundings.h.real.dtype)
+    return jnp.maximum(1 - soundings.noise_var, entries**-0.5).astype(entries.dtype)

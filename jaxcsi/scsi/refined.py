@@ -49,17 +49,14 @@ class VstdRefined(Vstd):
     def refine(self, paths: Paths, soundings: Soundings, spacing_hz: float) -> Paths:
         """Descend from any source's ``paths``, and put its padding to use."""
         soundings, scale = normalised(soundings)
-        # At a low SNR the difference is no more certain than the measured power's standard error.
-        total = jnp.maximum(
-            1 - soundings.noise_var, (soundings.h[0].size * soundings.num_used) ** -0.5
-        )
+        total = atoms.signal_share(soundings)
         soundings = soundings._replace(noise_var=jnp.maximum(soundings.noise_var, _LEAST_NOISE))
         bin_width = jnp.array([[(n > 1) / n] for n in soundings.h.shape[1:]], scale.dtype)
         paths = paths._replace(power=paths.power / scale)
         cycles, power = _redeploy(paths, soundings, spacing_hz, bin_width)
 
         def moved(offset: Offset) -> Paths:
-            share = jax.nn.softmax(jnp.log(power) + offset[3]) * total.astype(scale.dtype)
+            share = jax.nn.softmax(jnp.log(power) + offset[3]) * total
             return atoms.as_paths(cycles + bin_width * offset[:3], share, spacing_hz)
 
         slope = jax.grad(lambda x: negative_log_likelihood(moved(x), soundings, spacing_hz))
@@ -85,10 +82,8 @@ def _redeploy(
     Descent is local, so they would stay useless where they are, while each of the others stands
     for a whole cluster of rays. A stronger path gets more of them, by the fourth root of its power.
     """
-    fit = path_fit(soundings, paths, spacing_hz)
-    # No path has more power than a beam pointed at it collects.
-    power = jnp.minimum(paths.power, jnp.sum(fit.matched**2, axis=1) / soundings.num_used)
-    least = _IDLE * fit.noise_var
+    power = jnp.minimum(paths.power, atoms.beam_power(paths, soundings, spacing_hz))
+    least = _IDLE * (soundings.noise_var / soundings.h[0].size).astype(power.dtype)
     idle = power < least
     claims = jnp.cumsum(jnp.where(idle, 0, jnp.maximum(power, least) ** 0.25))
     turn = (jnp.cumsum(idle, dtype=power.dtype) - 0.5) / jnp.maximum(idle.sum(), 1)

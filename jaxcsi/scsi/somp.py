@@ -15,7 +15,7 @@ from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.atoms import Cycles, Tensor
-from jaxcsi.scsi.gains import match, normalised, with_fitted_powers
+from jaxcsi.scsi.gains import match, normalised
 from jaxcsi.scsi.records import Soundings
 
 _COARSE = 2  # oversampling of the first search, which loses under 1 dB an axis
@@ -57,8 +57,7 @@ class Somp:
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
         """One cell's paths."""
         cycles, used = self.pursue(normalised(soundings)[0])
-        paths = atoms.as_paths(cycles, used.astype(cycles.dtype), spacing_hz)
-        return with_fitted_powers(soundings, paths, spacing_hz)
+        return atoms.fitted_paths(cycles, used, soundings, spacing_hz)
 
     def pursue(self, soundings: Soundings) -> tuple[Cycles, Bool[Array, " atom"]]:
         """The atoms of soundings that have unit power, and which of them are not padding."""

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.sequence import pilot_grid
 
@@ -44,6 +45,7 @@ def block_centres(dmrs: Dmrs) -> Float[np.ndarray, "user block"]:
     return dmrs.pilot_subcarriers[:, code_blocks(dmrs)].mean(axis=-1)
 
 
+@full_precision
 def despread(
     dmrs: Dmrs, y: Complex[Array, "symbol subcarrier row column"]
 ) -> Complex[Array, "user block row column"]:
@@ -51,8 +53,10 @@ def despread(
 
     The noise has the variance ``noise_var / (T_p length)``.
     """
-    decoded = remove_code(dmrs, despread_time(dmrs, y)[dmrs.covers.of_user])
-    return decoded[:, code_blocks(dmrs)].mean(axis=2)
+    covers, blocks = dmrs.covers, code_blocks(dmrs)
+    code = dmrs.frequency_code[covers.members][..., blocks].conj() / blocks.shape[1]
+    decoded = jnp.einsum("usbl,ublrc->ubsrc", code, despread_time(dmrs, y)[:, blocks])
+    return decoded[covers.of_user, :, covers.seat_of_user]
 
 
 def remove_code(

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 
@@ -45,11 +45,12 @@ def smoothed_gram(
 
 @full_precision
 def leading_eigenpairs(
-    gram: Float[Array, "k k"], count: int, iterations: int
+    gram: Float[Array, "k k"], count: int, iterations: int, shift: ArrayLike = 0.0
 ) -> tuple[Float[Array, " count"], Float[Array, "k count"]]:
     """The largest eigenvalues of a semidefinite matrix, in falling order, and their vectors.
 
-    Subspace iteration from a fixed start, then a Rayleigh-Ritz step.
+    Subspace iteration from a fixed start, then a Rayleigh-Ritz step. A ``shift`` near the bulk
+    of the other eigenvalues, such as the noise variance, makes it converge much sooner.
     """
     width = count + _OVERSAMPLING
     if 2 * width >= len(gram):
@@ -57,7 +58,10 @@ def leading_eigenpairs(
     else:
         start = np.random.default_rng(0).standard_normal((len(gram), width))
         basis = jax.lax.fori_loop(
-            0, iterations, lambda _, q: jnp.linalg.qr(gram @ q)[0], jnp.asarray(start, gram.dtype)
+            0,
+            iterations,
+            lambda _, q: jnp.linalg.qr(gram @ q - shift * q)[0],
+            jnp.asarray(start, gram.dtype),
         )
         values, rotation = jnp.linalg.eigh(basis.T @ (gram @ basis))
         vectors = basis @ rotation

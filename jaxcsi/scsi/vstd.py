@@ -39,7 +39,7 @@ class Vstd:
     smoothing: tuple[int, int, int] | None = None
     max_paths: int = 128
     rank: str = "noise"
-    iterations: int = 3
+    iterations: int = 2
 
     def __post_init__(self) -> None:
         check_range("max_paths", self.max_paths, 1, 4096)
@@ -62,7 +62,7 @@ class Vstd:
         count = min(self.max_paths, limit, 2 * shifts * len(h))
 
         gram = smoothed_gram(h, window) / (shifts * num_used)
-        values, vectors = leading_eigenpairs(gram, count, self.iterations)
+        values, vectors = leading_eigenpairs(gram, count, self.iterations, noise_var)
         kept = self._kept(values, jnp.trace(gram), len(gram), noise_var, shifts * num_used)
         subspace = from_real_basis(vectors * kept).reshape(*window, count)
         paths = shift_invariant_paths(subspace, spacing_hz, values * kept)

@@ -23,6 +23,8 @@ OVERSAMPLING = 4
 _STEP = 1.25
 # A beam is taken to hold a cluster from this many times the noise of one least-squares gain.
 _DETECTION = 6.0
+# What a beam below that keeps of its share, so that none is ruled out.
+_UNDETECTED = 0.02
 
 
 def to_spectrum(correlation: Complex[Array, "*batch lag"]) -> Float[Array, "*batch delay"]:
@@ -41,26 +43,25 @@ def to_correlation(spectrum: Float[Array, "*batch delay"]) -> Complex[Array, "*b
 
 
 @full_precision
-def relearn(
+def pooled_spectrum(
     link: Link,
-    prior: Float[Array, "beam delay"],
+    start: Float[Array, " delay"],
     plausible: Float[Array, " delay"],
     noise_var: Scalar,
     y_beam: Complex[Array, "beam pilot"],
     rounds: int,
-) -> Float[Array, "beam delay"]:
-    """The cover's spectrum in each beam, after ``rounds`` updates pooled over the beams.
+) -> tuple[Float[Array, " delay"], Float[Array, " delay"], Complex[Array, "beam pilot"]]:
+    """``gamma`` after ``rounds`` updates pooled over the beams, with its ``s`` and ``C^-1 y_b``.
 
     With ``C`` the covariance that ``gamma`` implies and ``phi`` a delay's steering vector, each
     round is ``gamma *= q / (s + 1 / (M plausible))``, where ``q = mean_b |phi^H C^-1 y_b|^2`` and
     ``s = phi^H C^-1 phi``. Its fixed point is the most probable ``gamma`` under an exponential
     prior of mean ``plausible``, which keeps power from drifting to delays that alias a path.
     """
-    dmrs, (beams, grid) = link.dmrs, prior.shape
+    dmrs, beams = link.dmrs, len(y_beam)
     y = split(to_real_basis(y_beam.T))
     # Sums over C^-1 resolve nothing below this; where q and s are that small gamma stays put.
     rounding = 32 * jnp.finfo(y.dtype).eps * dmrs.num_pilots / noise_var
-    start = prior.mean(axis=0)
     # C is linear in gamma, and the transposed map takes a matrix A to phi^H A phi.
     on_grid = jax.linear_transpose(
         lambda gamma: real_toeplitz(to_correlation(gamma), dmrs.pilot_offsets), start
@@ -82,15 +83,27 @@ def relearn(
     ones = jnp.ones_like(start)
     carry = start, ones, ones + 1 / (beams * plausible), y
     gamma, s, _, z = jax.lax.fori_loop(0, rounds + 1, update, carry)
+    return gamma, s, from_real_basis(join(z)).T
 
-    z_beam = from_real_basis(join(z)).T
-    spread = jnp.zeros((beams, grid), z_beam.dtype).at[:, dmrs.pilot_offsets].set(z_beam)
+
+def relearn(
+    link: Link,
+    prior: Float[Array, "beam delay"],
+    plausible: Float[Array, " delay"],
+    noise_var: Scalar,
+    y_beam: Complex[Array, "beam pilot"],
+    rounds: int,
+) -> Float[Array, "beam delay"]:
+    """The cover's spectrum in each beam: the pooled one, shared out cluster by cluster."""
+    dmrs, start = link.dmrs, prior.mean(axis=0)
+    gamma, s, z = pooled_spectrum(link, start, plausible, noise_var, y_beam, rounds)
+    spread = jnp.zeros(prior.shape, z.dtype).at[:, dmrs.pilot_offsets].set(z)
     q_beam = squared_magnitude(jnp.fft.ifft(spread, norm="forward"))
     sums = _over_cluster(jnp.vstack([gamma, gamma * s, gamma * q_beam]))
     cluster_power, seen = sums[0], sums[2:] / sums[1]
     share = _blend(link, seen, prior / start)
     snr = share * (1 + cluster_power * dmrs.num_pilots / noise_var)
-    return gamma * share * (snr / (snr + _DETECTION) + 0.02)
+    return gamma * share * (snr / (snr + _DETECTION) + _UNDETECTED)
 
 
 def _over_cluster(x: Float[Array, "k delay"]) -> Float[Array, "k delay"]:

@@ -59,5 +59,5 @@ def _drift_s(
     rate = local_s / jnp.maximum(excess_s, resolution_s)
     order = jnp.argsort(rate)
     mass = jnp.cumsum(jnp.where(excess_s > 2 * resolution_s, paths.power, 0)[order])
-    median = rate[order[jnp.argmax(mass >= mass[-1] / 2)]]
+    median = jnp.where(mass[-1] > 0, rate[order[jnp.argmax(mass >= mass[-1] / 2)]], _PRIOR_DRIFT)
     return excess_s * ((num_used - 1) * median + _PRIOR_DRIFT) / num_used

@@ -1,0 +1,68 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.scsi.database import Database, look_up
+from jaxcsi.scsi.learn import describe_cell, estimate_noise_var
+from jaxcsi.scsi.records import Soundings, ideal_scsi
+from tests import oracle
+
+ARRAY = PlanarArray(2, 16)
+PATHS = Paths(*np.float32([[0, 2e-6], [0.1, -0.3], [0.4, -0.5], [0.8, 0.2]]))
+describe = jax.jit(lambda soundings: describe_cell(PATHS, soundings, 30e3))
+
+
+def soundings_of(delay_jitter_s=0.0, cos_jitter=0.0, diffuse=0.0, noise_var=0.01):
+    """Forty soundings in which the second path lies on alternate sides of its place."""
+    rng, h = np.random.default_rng(0), []
+    for side in np.resize([1, -1], 40):
+        move = np.array([0, side])
+        b = oracle.delay_vectors(PATHS.delay_s + delay_jitter_s * move, 120)
+        a = oracle.antenna_vectors(PATHS[1], PATHS[2] + cos_jitter * move, ARRAY)
+        h.append((b * np.sqrt(PATHS.power) * np.exp(2j * np.pi * rng.uniform(size=2))) @ a.T)
+    h = np.reshape(h, (40, 120, 2, 16))
+    return Soundings(
+        h + np.sqrt(noise_var + diffuse) * oracle.complex_normal(rng, *h.shape), noise_var, 40
+    )
+
+
+def test_still_paths_explain_everything():
+    scsi = describe(soundings_of())
+
+    assert scsi.diffuse_power < 1e-4  # four standard errors of the noise's power
+    assert scsi.delay_jitter_s.max() < 4e-9  # the prior drift: 5 % of 2 us, as one sounding in 40
+    assert scsi.cos_jitter.max() < 1e-3  # a hundredth of a beam
+    np.testing.assert_allclose(scsi.fitted_power, PATHS.power, rtol=0.01)  # noise on the gains
+
+
+def test_planted_diffuse_power_is_found():
+    # Four standard errors on 153,600 samples.
+    assert describe(soundings_of(diffuse=0.05)).diffuse_power == pytest.approx(0.05, abs=7e-4)
+
+
+def test_planted_movement_is_found_on_the_path_that_moves():
+    scsi = describe(soundings_of(delay_jitter_s=6e-8, cos_jitter=0.03))
+
+    # The estimate adds half of the local value to the drift in quadrature, which is 12 % more.
+    assert scsi.delay_jitter_s[1] == pytest.approx(6e-8 * 1.12, rel=0.03)
+    assert scsi.cos_jitter[1] == pytest.approx(0.03, rel=0.03)
+    assert scsi.delay_jitter_s[0] < 1e-9 and scsi.cos_jitter[0] < 1e-3
+
+
+def test_noise_variance_is_estimated_beside_strong_paths_and_padding():
+    h = np.pad(soundings_of(noise_var=0.02).h, [(0, 8)] + 3 * [(0, 0)])
+    # The two paths lift about a tenth of the bins, and so the median by as much.
+    assert jax.jit(estimate_noise_var)(h, 40) == pytest.approx(0.02, rel=0.15)
+
+
+def test_look_up_floors_positions_and_falls_back_outside_the_cells():
+    scsi = ideal_scsi(oracle.random_paths(np.random.default_rng(0), 2, 3))
+    database = Database(2.5, np.array([[0, 0], [-1, 4]]), scsi)
+    positions = np.array([[-0.1, 10.0, 1.5], [2.4, 0.0, 1.5], [2.5, 0.0, 1.5]])
+
+    found, sounded = jax.jit(jax.vmap(look_up, (None, 0, None)))(database, positions, 0.7)
+
+    assert sounded.tolist() == [True, True, False]
+    np.testing.assert_array_equal(found.paths.delay_s[:2], scsi.paths.delay_s[::-1])
+    assert not found.paths.power[2].any() and found.diffuse_power[2] == np.float32(0.7)

@@ -1,0 +1,57 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxcsi.metrics import effective_rate, nmse_db, scsi_error
+from tests import oracle
+
+LINK = oracle.LINKS["type2-single"]
+
+
+def test_nmse_is_the_mean_of_each_users_decibels():
+    h = oracle.complex_normal(np.random.default_rng(0), 2, 5, 2, 2)
+    off = np.array([1.1, 1.001])[:, None, None, None]
+    assert nmse_db(h * off, h) == pytest.approx((-20 - 60) / 2, abs=0.01)  # float32 of 1.001
+
+
+def test_rate_matches_the_textbook_combiner_and_its_ceiling():
+    rng, noise_var = np.random.default_rng(1), 0.1
+    h = oracle.complex_normal(rng, *LINK.channel_shape)
+    h_hat = h + 0.3 * oracle.complex_normal(rng, *h.shape)
+    bits, ceiling = [], []
+    for guess, true in zip(
+        *(x.reshape(3, 36, 6).transpose(1, 2, 0) for x in (h_hat, h)), strict=True
+    ):
+        w = np.linalg.solve(guess @ guess.conj().T + noise_var * np.eye(6), guess)
+        gain = np.abs(w.conj().T @ true) ** 2
+        rest = gain.sum(1) - gain.diagonal() + noise_var * np.sum(np.abs(w) ** 2, axis=0)
+        bits.append(np.log2(1 + gain.diagonal() / rest))
+        error = np.linalg.inv(np.eye(3) + true.conj().T @ true / noise_var)
+        ceiling.append(-np.log2(error.diagonal().real))
+
+    rate = jax.jit(effective_rate, static_argnums=0)
+    # Float32 through a system with a condition number near 100.
+    assert rate(LINK, h_hat, h, noise_var) == pytest.approx(13 / 14 * np.mean(bits), rel=1e-4)
+    assert rate(LINK, h, h, noise_var) == pytest.approx(13 / 14 * np.mean(ceiling), rel=1e-4)
+
+
+def test_scsi_error_matches_the_papers_traces():
+    rng = np.random.default_rng(2)
+    true, assumed = oracle.random_paths(rng, 9), oracle.random_paths(rng, 4)
+
+    def vectors(paths):
+        return (
+            oracle.delay_vectors(paths.delay_s, 36),
+            oracle.antenna_vectors(paths.cos_vertical, paths.cos_horizontal, LINK.array),
+        )
+
+    errors = []
+    for a, b in zip(vectors(true), vectors(assumed), strict=True):
+        r, guess = (a * true.power) @ a.conj().T, (b * assumed.power) @ b.conj().T
+        wiener = guess @ np.linalg.inv(guess + 1e-3 * np.eye(len(r)))
+        errors.append(np.trace(r - r @ wiener).real / len(r))
+    gain = (vectors(true)[1] * np.sqrt(true.power)).T.reshape(9, 3, 2)
+
+    actual = jax.jit(scsi_error, static_argnums=0)(LINK, assumed, true.delay_s, gain)
+
+    assert actual == pytest.approx(np.mean(errors), rel=5e-3)  # float32, condition number 4e4

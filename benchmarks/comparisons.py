@@ -1,7 +1,5 @@
 """The rows that set jaxcsi beside another program, or beside the machine's peaks."""
 
-import os
-
 import numpy as np
 
 from benchmarks.harness import CORES, NotMeasuredError, Report, Run, describe, figure, line
@@ -153,7 +151,7 @@ def sionna_lmmse(run: Run) -> Report:
             size["num_prb"] = size["num_prb"] * 5 // 6
     ours = run.side("jax_side.estimator", run.drop(**size), name="lmmse")
     note = (
-        f"Both get the same channels and noise, {CORES} threads and one frequency covariance for "
+        "Both get the same channels and noise, all cores and one frequency covariance for "
         "all users, and build their filters in every call. Sionna's covariance is the true mean "
         "of the users', and ours is generic. Sionna also returns all 14 symbols and their error "
         f"variances ({theirs['versions']}, order f-t, capped at {run.memory_gb:g} GB)."
@@ -169,8 +167,6 @@ def sionna_lmmse(run: Run) -> Report:
 def startup(run: Run) -> Report:
     """jaxcsi --help, and the compilations of a second quickstart."""
     help_s = run.side("commands.help_time")["seconds"]
-    fresh = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    fresh["JAX_COMPILATION_CACHE_DIR"] = str(run.scratch / "quickstart-cache")
     options = (
         ["--set=num_prb=4", "--set=scsi=ideal", "--set=estimator=trivial"] if run.quick else []
     )
@@ -178,7 +174,7 @@ def startup(run: Run) -> Report:
     for turn in ("first", "second"):
         out = str(run.scratch / f"{turn}.nc")
         words = ["sweep", "quickstart", "--out", out, *options]
-        side = run.side("commands.command", environment=fresh, words=words)
+        side = run.side("commands.command", environment=run.own_cache("quickstart"), words=words)
         name = f"`jaxcsi sweep quickstart`, {turn} run"
         table.append(line(name, side, Compilations=side["compilations"]))
     figures = [

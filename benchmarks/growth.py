@@ -9,8 +9,12 @@ from benchmarks.worker import Values, load
 
 
 def _growth(name: str, small: Values, large: Values) -> Sequence[Values]:
-    keys = {"time": "seconds", "peak memory": "peak_mb"}
-    return [figure(f"{name}: {what}", large[key] / small[key]) for what, key in keys.items()]
+    keys = {"time": "seconds", "peak memory": "peak_mb", "XLA's buffers": "buffers_mb"}
+    return [
+        figure(f"{name}: {what}", large[key] / small[key])
+        for what, key in keys.items()
+        if key in small
+    ]
 
 
 def size(run: Run) -> Report:
@@ -36,26 +40,31 @@ def cells(run: Run) -> Report:
     """database build on ten times the cells."""
     small = load(run.drop(), ["soundings"])["soundings"][:, :, :24, :2, :4]
     table, sides = [], []
-    for count in (24, 240) if run.quick else (240, 2400):
-        soundings, site = (run.scratch / f"{count}-cells.{suffix}" for suffix in ("npz", "nc"))
+    few = 24 if run.quick else 240
+    for turn, count in enumerate((few, few, 10 * few)):
+        soundings, site = (run.scratch / f"site-{turn}.{suffix}" for suffix in ("npz", "nc"))
         h = np.resize(small, (count, *small.shape[1:])).reshape(-1, *small.shape[2:])
         centre_m = 2.0 * np.stack(np.divmod(np.arange(count), 60), axis=1) + 1
         position = np.repeat(centre_m, small.shape[1], axis=0)
         np.savez(soundings, h=h, position=position, subcarrier_spacing=30e3, noise_var=0.1)
         words = ["database", "build", str(soundings), "--out", str(site)]
-        sides.append(run.side("commands.command", words=words))
+        sides.append(run.side("commands.command", environment=run.own_cache("cells"), words=words))
         sizes = {"Soundings (MB)": h.nbytes / 1e6, "Database (MB)": site.stat().st_size / 1e6}
-        table.append(line(f"{count:,} cells", sides[-1], **sizes))
+        table.append(line(f"{count:,} cells{'' if turn else ', first run'}", sides[-1], **sizes))
     figures = [
-        *_growth("10 x the cells", *sides),
-        figure("Extra peak memory (MB)", sides[1]["peak_mb"] - sides[0]["peak_mb"]),
+        *_growth("10 x the cells", *sides[1:]),
+        figure("Extra peak memory (MB)", sides[2]["peak_mb"] - sides[1]["peak_mb"]),
     ]
     count, subcarriers, rows, columns = small.shape[1:]
     title = (
         f"Growth of `jaxcsi database build`: cells of {count} soundings, "
         f"{subcarriers} subcarriers, {rows}x{columns}"
     )
-    return Report(title, table, figures, "Times are of the whole command, compilation included.")
+    note = (
+        "Times are of the whole command. The first run fills the compilation cache, so that the "
+        "compiler's memory does not hide that of the work in the other two."
+    )
+    return Report(title, table, figures, note)
 
 
 def trials(run: Run) -> Report:

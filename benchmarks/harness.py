@@ -57,6 +57,11 @@ class Run:
         """How long a side repeats its call."""
         return 0.02 if self.quick else 1.0
 
+    def own_cache(self, name: str) -> dict[str, str]:
+        """An environment with JAX's defaults, and a compilation cache that starts empty."""
+        plain = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+        return plain | {"JAX_COMPILATION_CACHE_DIR": str(self.scratch / f"{name}-cache")}
+
     def drop(self, **changes: int) -> Path:
         """The file of ``jax_side.drop`` at :attr:`size` with some changes."""
         cache = {"JAX_COMPILATION_CACHE_DIR": str(self.scratch / "cache"), **os.environ}
@@ -161,6 +166,7 @@ def line(name: str, side: Values, **more: Any) -> Values:
         "compile_s": "Compilation (s)",
         "first_s": "First call (s)",
         "peak_mb": "Peak memory (MB)",
+        "buffers_mb": "XLA's buffers (MB)",
         "nmse_db": "NMSE (dB)",
     }
     return {"Side": name} | {text: side[k] for k, text in columns.items() if k in side} | more

@@ -44,7 +44,8 @@ def time_jitted(
         )
     memory = program.memory_analysis()
     moved = memory.argument_size_in_bytes + memory.output_size_in_bytes
-    return {"seconds": seconds, "compile_s": compile_s, "bytes": moved}, result
+    sizes = {"bytes": moved, "buffers_mb": (moved + memory.temp_size_in_bytes) / 1e6}
+    return {"seconds": seconds, "compile_s": compile_s, **sizes}, result
 
 
 def link_of(h: Array) -> Link:
@@ -138,6 +139,7 @@ def estimator(
     first, state = timed(partial(method.prepare, link), scsi, np.float32(noise_var))
     second, h_hat = timed(partial(method.apply, link), state, y)
     results = {key: first[key] + second[key] for key in ("seconds", "compile_s")}
+    results["buffers_mb"] = max(first["buffers_mb"], second["buffers_mb"])
     return results | {"apply_s": second["seconds"], "nmse_db": nmse_db(np.asarray(h_hat), h)}
 
 

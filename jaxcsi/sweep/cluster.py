@@ -34,7 +34,13 @@ class Cluster:
         if not client.nthreads():
             print("Waiting for the first Dask worker.", file=sys.stderr)
             client.wait_for_workers(1)
-        version, self.hardware = client.submit(_describe_worker, pure=False).result()
+        try:
+            version, self.hardware = client.submit(_describe_worker, pure=False).result()
+        except Exception as error:  # Dask wraps a failed import in one of several types
+            raise InputError(
+                f"the cluster cannot run jaxcsi ({type(error).__name__}: {error}); install it for "
+                "the scheduler and the workers."
+            ) from error
         if version != package_version():
             raise InputError(
                 f"the workers have jaxcsi {version}, and this machine has {package_version()}; "

@@ -106,8 +106,8 @@ def _describe_split(
     offset_db = float(10 * np.log10(np.mean(powers)))
     lines.append(
         f"{len(sounded)} cells of {point.cell_size_m:g} m hold {sounded.sum()} soundings and "
-        f"{len(split.users)} users, in {len(parts)} slot(s) of up to {parts[0].link.dmrs.num_users} "
-        f"ports on {sizes[0]} subcarriers. "
+        f"{len(split.users)} users, in {len(parts)} slot(s) of up to "
+        f"{parts[0].link.dmrs.num_users} ports on {sizes[0]} subcarriers. "
         f"The realised SNR is the nominal one {offset_db:+.2f} dB."
     )
     if few and uses_database:

@@ -153,7 +153,7 @@ def no_paths(shape: tuple[int, ...], num_paths: int) -> Scsi:
     """``unknown_scsi`` of power 1 in NumPy, so that it compiles nothing."""
     real = jax.dtypes.canonicalize_dtype(float)
     zero = np.zeros((*shape, num_paths), real)
-    return Scsi(Paths(zero, zero, zero, zero), zero, zero, np.ones(shape, real))
+    return Scsi(Paths(zero, zero, zero, zero), zero, zero, np.ones(shape, real), zero)
 
 
 def _even_batches(count: int, largest: int) -> np.ndarray:

@@ -24,8 +24,9 @@ def assert_portable(function, *arguments):
     code = re.sub(r"loc\(.*", "", text)
     assert "callback" not in code
     assert "f64>" not in code
-    # Attributes such as a slice's bounds are always 64-bit; values must not be.
-    wide = [line for line in code.splitlines() if re.search(r"-> .*[<x]u?i64>", line)]
+    # Attributes such as a slice's bounds are always 64-bit, and JAX's own random generator counts
+    # in ui64 on every platform. No other value may be that wide.
+    wide = [line for line in code.splitlines() if re.search(r"-> .*[<x]i64>", line)]
     assert not wide, wide[0]
     for product in re.findall(r"stablehlo\.(?:dot_general|convolution).*", code):
         assert "HIGHEST" in product, product

@@ -26,6 +26,16 @@ STUDY = tiny.TINY | {
     "trials": 14,
 }
 PATIENCE_S = 600
+# Ctrl-C inside the gate's callback would become an XLA error, so this run halts between stages.
+# It also restores the signal, which a shell's background jobs ignore.
+HALT_IN_PYTHON = """
+import signal
+from jaxcsi.sweep import engine
+from tests.sweep.tiny import wait_at_gate
+signal.signal(signal.SIGINT, signal.default_int_handler)
+run_task = engine.run_task
+engine.run_task = lambda *arguments: wait_at_gate() or run_task(*arguments)
+"""
 
 
 class Bench:
@@ -47,6 +57,7 @@ class Bench:
         command = [sys.executable, "-c", code, "sweep", self.study, "--out", out, *options]
         with subprocess.Popen(
             command,
+            cwd=Path(__file__).parents[2],
             env=os.environ | self.env | env,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -104,12 +115,9 @@ def test_a_run_goes_on_after_a_kill_ctrl_c_and_a_full_disk(bench, tmp_path):
     assert not out.exists() and list(tmp_path.glob("r.nc.chunks/*.npz"))
 
     bench.close_gate()
-    # A shell's background jobs inherit an ignored Ctrl-C.
-    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    with bench.start(out, first=listen) as process:
+    with bench.start(out, first=HALT_IN_PYTHON) as process:
         bench.await_gate(process)
         process.send_signal(signal.SIGINT)
-        bench.gate.unlink()
         text = bench.end(process, 130)
     assert "Resuming" in text and "run again to go on" in text
 

@@ -50,7 +50,8 @@ class OnePath:
         return Paths(*jnp.zeros((3, 1)), power[None])
 
 
-def _wait_at_gate():
+def wait_at_gate():
+    """Halt while the test's gate file exists, and say so."""
     gate = Path(os.environ["JAXCSI_TEST_GATE"])
     if gate.exists():
         (gate.parent / f"waiting-{os.getpid()}").touch()
@@ -64,7 +65,7 @@ class Gated:
     database = "unused"
 
     def prepare(self, link, scsi, noise_var):
-        jax.debug.callback(_wait_at_gate)
+        jax.debug.callback(wait_at_gate)
 
     def apply(self, link, state, y):
         return Trivial().apply(link, None, y) / 2

@@ -55,9 +55,9 @@ def link_of(h: Array) -> Link:
     return Link(dmrs=dmrs, array=PlanarArray(rows, columns), subcarrier_spacing_hz=SPACING_HZ)
 
 
-def scsi_of(paths: Array, jitter: Array, diffuse_power: Array) -> Scsi:
+def scsi_of(paths: Array, extras: Array, diffuse_power: Array) -> Scsi:
     """The record, from the arrays of a drop."""
-    return Scsi(Paths(*paths), *jitter, diffuse_power)
+    return Scsi(Paths(*paths), extras[0], extras[1], diffuse_power, extras[2])
 
 
 def drop(users: int, num_prb: int, rows: int, columns: int, sounding_subcarriers: int) -> Values:
@@ -103,7 +103,7 @@ def drop(users: int, num_prb: int, rows: int, columns: int, sounding_subcarriers
         "soundings": soundings,
         "sounding_noise_var": sounding_noise_var,
         "paths": np.array(scsi.paths),
-        "jitter": np.array([scsi.delay_jitter_s, scsi.cos_jitter]),
+        "extras": np.array([scsi.delay_jitter_s, scsi.cos_jitter, scsi.fitted_power]),
         "diffuse_power": scsi.diffuse_power,
         "h": h,
         "y_clean": y_clean,
@@ -126,13 +126,13 @@ def estimator(
     y: Array,
     noise_var: float,
     paths: Array,
-    jitter: Array,
+    extras: Array,
     diffuse_power: Array,
     budget_s: float,
 ) -> Values:
     """Time a slot with fresh statistics, ``prepare`` and then ``apply``, and ``apply`` alone."""
     link, method = link_of(h), ESTIMATORS[name]()
-    scsi = scsi_of(paths, jitter, diffuse_power)
+    scsi = scsi_of(paths, extras, diffuse_power)
     if method.database == "unused":
         scsi = unknown_scsi(np.ones(len(h), np.float32))
     timed = partial(time_jitted, budget_s=budget_s)

@@ -46,7 +46,7 @@ def hot_kernels(
     y: Array,
     noise_var: float,
     paths: Array,
-    jitter: Array,
+    extras: Array,
     diffuse_power: Array,
     soundings: Array,
     tap_delay_s: Array,
@@ -61,14 +61,15 @@ def hot_kernels(
         rows[name] = timing["seconds"], flops, timing["bytes"]
         return result
 
-    link, scsi = link_of(h), scsi_of(paths, jitter, diffuse_power)
+    link, scsi = link_of(h), scsi_of(paths, extras, diffuse_power)
     users, size = h.shape[:2]
     n, m, covers = link.dmrs.num_pilots, link.array.size, len(link.dmrs.covers.members)
-    # A Cholesky factorisation takes n^3 / 3 operations, and a solve 2 n^2 for each column.
-    flops = (covers / 3 + 2 * users) * n**3 + users * (7 / 3 * m**3 + 8 * paths.shape[-1] * m**2)
+    # A Cholesky factorisation takes n^3 / 3 operations, and a solve 2 n^2 for each column; the
+    # frequency stage is real, and the complex antenna stage takes four times as many.
+    flops = (covers / 3 + 2 * users) * n**3 + users * (28 / 3 * m**3 + 8 * paths.shape[-1] * m**2)
     prepare, apply = partial(SaBce().prepare, link), partial(SaBce().apply, link)
     filters = measure("SA-BCE: prepare", flops, prepare, scsi, np.float32(noise_var))
-    h_hat = measure("SA-BCE: apply", 4 * users * n * m * (n + m), apply, filters, y)
+    h_hat = measure("SA-BCE: apply", 4 * users * n * m * (n + 2 * m), apply, filters, y)
     measure("Noise draw", 0, add_noise, jax.random.key(0), y, np.float32(noise_var))
     measure("NMSE", 0, nmse_db, h_hat, h)
 

@@ -50,8 +50,7 @@ def slot_scsi(slot: Slot, site: SiteDatabase | None) -> Scsi:
         )
     stored = np.maximum(scsi.total_power.astype(float) / slot.power, np.finfo(np.float32).tiny)
     gain = _gain(slot, stored, found, powers) / slot.power
-    paths = scsi.paths._replace(power=scsi.paths.power * gain[:, None])
-    return scsi._replace(paths=paths, diffuse_power=scsi.diffuse_power * gain)
+    return scsi.scaled(gain)
 
 
 def check_site(slot: Slot, site: SiteDatabase) -> None:

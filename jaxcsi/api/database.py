@@ -114,8 +114,7 @@ def _learn_cell(source: Any, survey: Survey, rows: Int[np.ndarray, " sounding"],
     noise_var = None if given is None else np.float32(relative_noise_var(given, power))
     learned = _learn(source, h, noise_var, np.int32(len(rows)), survey.subcarrier_spacing_hz)
     scsi: Scsi = jax.tree.map(np.array, learned)
-    paths = scsi.paths._replace(power=power * scsi.paths.power)
-    return scsi._replace(paths=paths, diffuse_power=power * scsi.diffuse_power)
+    return scsi.scaled(np.float32(power))
 
 
 @functools.partial(jax.jit, static_argnames="spacing_hz")
@@ -135,5 +134,5 @@ def _stack(*cells: np.ndarray) -> np.ndarray:
     """One field of all cells. A cell of few soundings may have room for fewer paths."""
     stacked = np.zeros((len(cells), *max(np.shape(cell) for cell in cells)), np.float32)
     for number, cell in enumerate(cells):
-        stacked[(number, *map(slice, np.shape(cell)))] = cell
+        stacked.reshape(len(cells), -1)[number, : cell.size] = cell
     return stacked

@@ -96,7 +96,4 @@ def at_unit_power(scsi: Scsi, noise_var: ArrayLike) -> tuple[Scsi, Float[Array, 
     """All users' SCSI and the noise variance, divided by the mean received power."""
     total = scsi.total_power
     scale = 1 / jnp.maximum(total.mean() + noise_var, jnp.finfo(total.dtype).tiny)
-    paths = scsi.paths._replace(power=scsi.paths.power * scale)
-    fitted = None if scsi.fitted_power is None else scsi.fitted_power * scale
-    scsi = scsi._replace(paths=paths, diffuse_power=scsi.diffuse_power * scale, fitted_power=fitted)
-    return scsi, jax.lax.convert_element_type(noise_var * scale, total.dtype)
+    return scsi.scaled(scale), jax.lax.convert_element_type(noise_var * scale, total.dtype)

@@ -92,9 +92,8 @@ def _horizontal_gain(scsi: Scsi, columns: int) -> Float[Array, "column path"]:
 def _beam_correlation(
     link: Link, scsi: Scsi, vertical_gain: Float[Array, "row path"]
 ) -> Complex[Array, "beam lag"]:
-    power = scsi.paths.power
-    if scsi.fitted_power is not None:
-        power = jnp.sqrt(power * scsi.fitted_power)
+    # The source overrates weak paths, and the fit starves those that it cannot tell apart.
+    power = jnp.sqrt(scsi.paths.power * scsi.fitted_power)
     near, anywhere = place_diffuse_power(scsi)
     # Diffuse rays come from any azimuth, and mostly from the elevations of their neighbours.
     elevation = (vertical_gain @ near + anywhere) / jnp.maximum(scsi.diffuse_power, 1e-30)

@@ -25,6 +25,7 @@ _SCSI_FIELDS = {
     "delay_jitter_s": (_PER_PATH, "s", "RMS movement of the delay within the cell"),
     "cos_jitter": (_PER_PATH, "1", "RMS movement of cos_horizontal within the cell"),
     "diffuse_power": (("cell",), "1", "power that the paths leave unexplained"),
+    "fitted_power": (_PER_PATH, "1", "power in a joint fit to the soundings"),
 }
 _SIGNED = ("delay_s", "cos_vertical", "cos_horizontal")
 _CELLS_SHOWN = 24

@@ -30,7 +30,7 @@ def describe_cell(paths: Paths, soundings: Soundings, spacing_hz: float) -> Scsi
     fitted = refit_powers(fit, paths.power / scale, soundings.num_used)
     delay_jitter_s, cos_jitter = jitter(paths, soundings, spacing_hz)
     diffuse = _unexplained_power(fit, fitted, soundings)
-    return Scsi(paths, delay_jitter_s, cos_jitter, scale * diffuse)  # FITTED
+    return Scsi(paths, delay_jitter_s, cos_jitter, scale * diffuse, scale * fitted)
 
 
 @full_precision

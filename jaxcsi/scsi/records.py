@@ -1,6 +1,6 @@
 """What goes into a cell of the database and what comes out."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
@@ -30,18 +30,28 @@ class Scsi(NamedTuple):
         delay_jitter_s: How far each path's delay moves within the cell, as an RMS value.
         cos_jitter: The same for its horizontal direction cosine.
         diffuse_power: Power that the paths leave unexplained, per resource element and antenna.
+        fitted_power: Each path's power in a joint fit to the soundings. It is near zero for a
+            path that the source placed where nothing arrives.
     """
 
     paths: Paths
     delay_jitter_s: Float[Array, "*batch path"]
     cos_jitter: Float[Array, "*batch path"]
     diffuse_power: Float[Array, "*batch"]
-    fitted_power: Float[Array, "*batch path"] | None = None
+    fitted_power: Float[Array, "*batch path"]
 
     @property
     def total_power(self) -> Float[Array, "*batch"]:
         """Mean channel power per resource element and antenna."""
         return self.paths.power.sum(axis=-1) + self.diffuse_power
+
+    def scaled(self, gain: Any) -> "Scsi":
+        """The same statistics with all powers multiplied by ``gain``, an array over the batch."""
+        return self._replace(
+            paths=self.paths._replace(power=self.paths.power * gain[..., None]),
+            diffuse_power=self.diffuse_power * gain,
+            fitted_power=self.fitted_power * gain[..., None],
+        )
 
 
 class ScsiSource(Protocol):
@@ -54,11 +64,11 @@ class ScsiSource(Protocol):
 def ideal_scsi(paths: Paths) -> Scsi:
     """True paths as SCSI: nothing moves and nothing is left unexplained."""
     still = jnp.zeros_like(paths.power)
-    return Scsi(paths, still, still, still.sum(axis=-1))
+    return Scsi(paths, still, still, still.sum(axis=-1), paths.power)
 
 
 def unknown_scsi(power: Float[ArrayLike, "*batch"], num_paths: int = 1) -> Scsi:
     """The SCSI of a user about whom only the power is known: all of it is diffuse."""
     power = jnp.asarray(power) * 1.0
     none = jnp.zeros((*power.shape, num_paths), power.dtype)
-    return Scsi(Paths(none, none, none, none), none, none, power)
+    return Scsi(Paths(none, none, none, none), none, none, power, none)

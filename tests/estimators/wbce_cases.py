@@ -28,7 +28,7 @@ def slot(link, noise_var, diffuse_power=0.01, seed=0):
     h = fading_channels(rng, paths, link)
     y = np.einsum("tuk,ukrc->tkrc", resource_grid(link.dmrs), h)
     y += np.sqrt(noise_var) * complex_normal(rng, *y.shape)
-    return Scsi(paths, 0 * paths.power, 0 * paths.power, diffuse), np.complex64(h), np.complex64(y)
+    return Scsi(paths, 0 * paths.power, 0 * paths.power, diffuse, paths.power), np.complex64(h), np.complex64(y)
 
 
 def kaiser(size):

@@ -80,6 +80,12 @@ def estimate(
             f"{received.label}: {description} gave NaN, infinite values or the wrong shape; "
             "check noise_var and the estimator's options."
         )
+    if lost := np.sum(~h.any(axis=(1, 2, 3)) & ~scsi.paths.power.any(axis=1)):
+        message = f"{label_of(estimator)} estimates zero for {lost} of {len(h)} users"
+        message += ", who have no stored paths; sound their cells or choose another estimator."
+        if lost == len(h):
+            raise InputError(f"{received.label}: {message}")
+        warnings.warn(f"{received.label}: {message}", InputWarning, stacklevel=2)
     if out is not None:
         save_estimate(out, h, received.link, description)
     return h

@@ -124,8 +124,9 @@ class Arrays:
             check_plausible(label, math.prod(stored.shape) * stored.itemsize, self._file_bytes)
         order = tuple(range(len(stored.shape)))[:: -1 if stored.reverse else 1]
         dims = [_plain(dim).removesuffix("s") for dim in stored.dims]
-        if axes is not None and sorted(dims) == sorted(axes):
-            order = tuple(dims.index(axis) for axis in axes)
+        if axes and len(dims) == len(axes) > 1 and len(set(axes) - set(dims)) <= 1:
+            spare = next((n for n, dim in enumerate(dims) if dim not in axes), -1)
+            order = tuple(dims.index(axis) if axis in dims else spare for axis in axes)
         shape = tuple(stored.shape[axis] for axis in order)
         if axes is not None:
             if math.prod(shape[len(axes) :]) != 1:

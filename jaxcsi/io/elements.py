@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
@@ -100,6 +101,34 @@ def grid_from_order(
             stacklevel=2,
         )
     return grids[fastest], f"The {fastest} index of the {array} array runs fastest ({reason})."
+
+
+def check_grid(label: str, values: Complex[np.ndarray, "position tap row column"]) -> None:
+    """Warn if a list of antennas seems to have been reshaped in the wrong order."""
+    count, taps, rows, columns = values.shape
+    waves = _strongest(values.reshape(count, taps, -1)).reshape(-1, rows, columns)
+    given = _focus(waves)
+    for other in (waves.reshape(-1, columns, rows), waves.mT.reshape(-1, rows, columns)):
+        if _sharper(focus := _focus(other), given):
+            warnings.warn(
+                f"{label}: the element order looks wrong. One beam holds {given.mean():.0%} of "
+                f"the strongest path, but {focus.mean():.0%} if the antennas are reshaped with "
+                "the other index fastest.",
+                InputWarning,
+                stacklevel=2,
+            )
+            return
+
+
+def sample_taps(
+    responses: Callable[[int], np.ndarray], candidates: Int[np.ndarray, " position"]
+) -> Complex[np.ndarray, "sample 1 row column"]:
+    """The strongest delay bin of some of the ``responses`` at ``candidates``."""
+    taps = []
+    for position in candidates[:: max(1, len(candidates) // _SAMPLE_POSITIONS)]:
+        bins = np.fft.ifft(responses(position), axis=0)
+        taps.append(bins[np.abs(bins).sum(axis=(1, 2)).argmax()].copy())
+    return np.array(taps)[:, None]
 
 
 def grid_from_positions(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcsi.io.arrays import FileOrArrays, open_arrays
+from jaxcsi.io.elements import check_grid, sample_taps
 from jaxcsi.io.fields import (
     check_power,
     grid_variable,
@@ -53,4 +54,6 @@ def open_soundings(source: FileOrArrays) -> Iterator[Survey]:
             )
             arrays.warn_of_misspelt(("h", "position", "subcarrier_spacing", "noise_var"))
         check_power(h.label, survey.h.power.mean(), survey.noise_var)
+        lit = np.flatnonzero(survey.h.power)
+        check_grid(h.label, sample_taps(lambda row: survey.h.rows(np.array([row]), 1)[0], lit))
         yield survey

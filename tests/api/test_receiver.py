@@ -14,7 +14,7 @@ from jaxcsi.api.database import build_database
 from jaxcsi.api.estimate import estimate
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io import soundings, spool
-from jaxcsi.io.database import load_database, save_database
+from jaxcsi.io.database import load_database, save_database, scale_powers
 from jaxcsi.paths import Paths
 from tests.foreign import WRITERS, noisy, received, small_site
 from tests.oracle import nmse_db
@@ -73,6 +73,11 @@ def test_files_of_every_format_give_the_same_estimate(tmp_path, name, reference)
     assert_same_estimate(estimate(tmp_path / "slot", tmp_path / "site.nc"), reference)
 
 
+def test_soundings_reshaped_in_the_wrong_order_are_warned_of():
+    with pytest.warns(InputWarning, match="h: the element order looks wrong"):
+        build(SURVEY | {"h": SURVEY["h"].mT.reshape(SURVEY["h"].shape)})
+
+
 def test_the_file_keeps_every_field(tmp_path, site):
     save_database(site, tmp_path / "site.nc")
     loaded = load_database(tmp_path / "site.nc")
@@ -95,8 +100,10 @@ def test_estimates_open_without_jaxcsi(tmp_path, site, reference):
 
 @pytest.mark.parametrize("factor", [1e-6, 1e-12, 3e4])
 def test_raw_amplitudes(factor, reference):
-    h = estimate(scaled(SLOT, "y", factor), build(scaled(SURVEY, "h", factor)))
-    assert_same_estimate(h / factor, reference)
+    raw = build(scaled(SURVEY, "h", factor))
+    assert_same_estimate(estimate(scaled(SLOT, "y", factor), raw) / factor, reference)
+    fitted = raw.database.scsi.fitted_power.sum(axis=1)
+    np.testing.assert_allclose(fitted / factor**2, 1, atol=0.3)  # six soundings of three paths
 
 
 def test_map_coordinates(reference):
@@ -119,12 +126,7 @@ def test_a_database_in_other_units_is_scaled(site, reference):
 
 
 def test_one_user_far_from_its_stored_power_is_scaled(site, reference):
-    scsi = site.database.scsi
-    gain = np.float32([1, 1e-4, 1, 1])
-    weak = scsi._replace(
-        paths=scsi.paths._replace(power=scsi.paths.power * gain[:, None]),
-        diffuse_power=scsi.diffuse_power * gain,
-    )
+    weak = scale_powers(site.database.scsi, np.float32([1, 1e-4, 1, 1]))
     with pytest.warns(InputWarning, match=r"1 of 4 users arrive far .*\(port 0\)"):
         h = estimate(SLOT, dataclasses.replace(site, database=site.database._replace(scsi=weak)))
     assert nmse_db(h, TRUTH) < nmse_db(reference, TRUTH) + 0.2
@@ -137,6 +139,18 @@ def test_users_without_a_cell_or_a_database_are_no_worse_than_despread(site):
         assert nmse_db(estimate(away, site), TRUTH) < trivial
     with pytest.warns(InputWarning, match="sa-bce has no database"):
         assert nmse_db(estimate(SLOT), TRUTH) < trivial
+
+
+def test_an_estimator_that_needs_paths_does_not_return_zeros_quietly():
+    class Silent:
+        def prepare(self, link, scsi, noise_var):
+            return scsi.paths.power.sum(axis=1)
+
+        def apply(self, link, state, y):
+            return state[:, None, None, None] * y[0]
+
+    with pytest.raises(InputError, match="estimates zero for 4 of 4 users"):
+        estimate(SLOT, estimator=Silent())
 
 
 def test_wrong_pilots_and_misspelt_names_are_warned_of():

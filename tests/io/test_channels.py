@@ -208,6 +208,11 @@ def test_path_list_however_it_is_saved(tmp_path, change, encoding):
         assert not channels.gain[1].any()
 
 
+def test_positions_follow_their_header(tmp_path):
+    write_path_list(tmp_path, lambda text: text.replace("x y z", "z x y"))
+    np.testing.assert_array_equal(load_channels(tmp_path).position_m[0], np.roll(USERS[0], -1))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -228,6 +233,12 @@ def test_frequency_responses(antennas):
     h = np.exp(-2j * np.pi * 30e3 * np.outer(DELAY_S, range(12)))[..., None, None] * WAVES[:, None]
     arrays = {"h": h.reshape(3, 12, *antennas), "position": USERS, "subcarrier_spacing": 30e3}
     np.testing.assert_allclose(load_channels(arrays, "2x4").h, h, atol=1e-6)
+
+
+def test_responses_reshaped_in_the_wrong_order_are_warned_of():
+    h = np.broadcast_to(ROW_FASTEST.reshape(3, 1, 2, 4), (3, 12, 2, 4))
+    with pytest.warns(InputWarning, match="h: the element order looks wrong"):
+        load_channels({"h": h, "position": USERS, "subcarrier_spacing": 30e3})
 
 
 @pytest.mark.parametrize("suffix", [".nc", ".npz", ".mat"])

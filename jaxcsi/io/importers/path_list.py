@@ -81,6 +81,7 @@ def _is_path_list(file: Path) -> bool:
 def _read_blocks(path: Path, columns: tuple[str, ...]) -> list[np.ndarray]:
     """Rows of numbers in the blocks that ``<ue>`` parts. Words may only come before the first."""
     blocks: list[list[list[float]]] = [[]]
+    order = list(range(len(columns)))
     text = read_text(path).replace("\u2212", "-").replace('"', "")
     for number, line in enumerate(text.split("\n"), start=1):
         line = re.split("[#%]", line, maxsplit=1)[0].strip().strip(",;").strip()
@@ -89,7 +90,12 @@ def _read_blocks(path: Path, columns: tuple[str, ...]) -> list[np.ndarray]:
             continue
         fields = re.split(r"\s*[,;]\s*|\s+", line)
         numbers = [float(field) for field in fields if _NUMBER.fullmatch(field)]
-        if not line or (blocks == [[]] and 2 * len(numbers) < len(fields)):
+        if not line:
+            continue
+        if blocks == [[]] and 2 * len(numbers) < len(fields):
+            named = [word for word in re.findall("[a-z]+", line.lower()) if word in columns]
+            if sorted(named) == sorted(columns):
+                order = [named.index(column) for column in columns]
             continue
         if not (len(fields) == len(numbers) == len(columns) and all(map(math.isfinite, numbers))):
             raise InputError(
@@ -97,4 +103,4 @@ def _read_blocks(path: Path, columns: tuple[str, ...]) -> list[np.ndarray]:
                 f"({', '.join(columns)}). Use decimal points and no thousands separators."
             )
         blocks[-1].append(numbers)
-    return [np.array(block).reshape(-1, len(columns)) for block in blocks]
+    return [np.array(block).reshape(-1, len(columns))[:, order] for block in blocks]

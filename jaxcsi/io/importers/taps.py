@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
-from jaxcsi.io.elements import Layout
+from jaxcsi.io.elements import Layout, check_grid
 from jaxcsi.io.fields import read_positions
 from jaxcsi.io.limits import MAX_ANTENNAS, check_limit
 from jaxcsi.paths import PlanarArray
@@ -29,9 +29,11 @@ def read(arrays: Arrays, layout: Layout) -> ChannelSet:
     array = PlanarArray(*gain.shape[2:])
     check_limit(gain.label, array.size, MAX_ANTENNAS, "antennas")
     layout.confirm(arrays.label, array)
+    values = gain.read(np.complex64)
+    check_grid(gain.label, values)
     return ChannelSet(
         position_m=read_positions(arrays, gain.shape[0], "channels in gain"),
-        gain=gain.read(np.complex64),
+        gain=values,
         delay_s=delay_s.read(np.float64, finite=False),
         source="taps",
     )

@@ -57,7 +57,7 @@ def fit(
     on_cpu = hardware.platform == "cpu"
     pairs = max(plan.num_points, len(plan.jobs)) * plan.study.trials
     fixed = (_RUNTIME_BYTES + _BYTES_PER_PAIR * pairs) * on_cpu
-    copies = hardware.count * on_cpu or 1
+    copies = hardware.num_devices * on_cpu or 1
     slot = max(math.prod(job.slot.link.channel_shape) for job in plan.jobs)
     survey = max(_sounding_elements(job.slot.link, job.scsi) for job in plan.jobs)
 
@@ -65,11 +65,11 @@ def fit(
     needed = fixed + copies * 8 * (2 * slot + (not plan.world.is_fixed) * survey)
     part = "the channels"
     if needed <= budget:
-        trials = min(tasks[0].count, _MAX_TRIALS)
+        trials = min(tasks[0].num_trials, _MAX_TRIALS)
         elements = _CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS
         most = min(_MAX_DROPS, max(1, elements // max(slot * trials, survey)))
         # Powers of two, so that another number of trials seldom compiles again.
-        enough = 2 ** math.ceil(math.log2(math.ceil(drops / hardware.count)))
+        enough = 2 ** math.ceil(math.log2(math.ceil(drops / hardware.num_devices)))
         for batch in _ever_smaller(Batch(min(most, enough), trials, _MAX_SNR_POINTS, elements)):
             dry = _DryRunner(batch)
             for task in tasks:
@@ -77,8 +77,8 @@ def fit(
                     pass
             needed, part = fixed + copies * dry.peak_bytes, dry.largest
             if needed <= budget:
-                sizes = int(plan.num_points), plan.study.trials, len(plan.jobs), len(dry.seen)
-                return batch, Cost(*sizes, round(needed / 1e9, 2))
+                sizes = plan.num_points, plan.study.trials, len(plan.jobs), len(dry.seen)
+                return batch, Cost(*sizes, round(float(needed) / 1e9, 2))
     advice = f"Most of it is for {part}: shrink {_SIZE_FIELDS}"
     if needed - fixed < _BYTES_PER_PAIR * pairs:
         advice = f"Most of it is for {pairs:,} results: shrink trials or the longest axis"

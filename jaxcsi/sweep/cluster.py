@@ -58,7 +58,7 @@ class Cluster:
 
         # Not scattered: the scheduler keeps the recipe, and sends it again if a worker dies.
         shared = self.client.submit(_unpack, _pack(world), pure=False)
-        x64, waiting = bool(jax.config.jax_enable_x64), iter(tasks)
+        x64, waiting = bool(jax.enable_x64.value), iter(tasks)
         running = distributed.as_completed(loop=self.client.loop)
 
         def fill() -> None:
@@ -90,8 +90,8 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if workers is not None:
-            environment = {"distributed.nanny.pre-spawn-environ": {}}
-            stack.enter_context(dask.config.set(environment))
+            # Dask would set these variables in this process too, and its malloc setting is slow.
+            stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": {}}))
             address = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,

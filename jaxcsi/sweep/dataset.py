@@ -115,7 +115,7 @@ def _attrs(plan: Plan, trials: int, hardware: Hardware) -> dict[str, Any]:
         "intervals": meaning,
         "snr_definition": _SNR,
         "versions": json.dumps(versions | {"python": platform.python_version()}),
-        "device": f"{hardware.count} x {hardware.kind} ({hardware.platform})",
+        "device": f"{hardware.num_devices} x {hardware.kind} ({hardware.platform})",
     }
 
 

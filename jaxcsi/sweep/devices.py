@@ -19,7 +19,7 @@ class Hardware(NamedTuple):
 
     platform: str
     kind: str
-    count: int
+    num_devices: int
     memory_bytes: int
 
 
@@ -52,7 +52,7 @@ def local_hardware() -> Hardware:
 
 
 def _local_devices() -> list[Any]:
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     if isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[:1]
     return jax.local_devices() if chosen is None else [chosen]

@@ -36,7 +36,7 @@ class Engine:
         self.stride = plan.unit
         if plan.world.is_fixed:
             # Any trials can share a call here, so they are simply dealt out to the devices.
-            hands = self.hardware.count * math.ceil(self.processes / len(self.scenes))
+            hands = self.hardware.num_devices * math.ceil(self.processes / len(self.scenes))
             blocks = hands * math.ceil(plan.study.trials / (hands * _FIXED_WORLD_TRIALS))
             self.stride = math.ceil(plan.study.trials / blocks)
             if plan.study.stop_ci95_db is not None:
@@ -44,7 +44,9 @@ class Engine:
 
     def size(self, done: np.ndarray | None = None) -> tuple[Batch, Cost]:
         """The batch that fits the memory budget, and what the run will cost with it."""
-        missing = np.ones(len(self.plan.jobs), bool) if done is None else ~done.all(axis=1)
+        missing = np.ones(len(self.plan.jobs), bool)
+        if done is not None:
+            missing &= ~done.all(axis=1)
         tasks = [
             self._task([number for number in numbers if missing[number]], np.zeros(0, int))
             for numbers in self.scenes.values()
@@ -103,7 +105,7 @@ class Engine:
         """Tasks for exactly the jobs and drops that have a trial missing."""
         starts = np.arange(0, done.shape[1], self.stride)
         missing = np.logical_or.reduceat(~done, starts, axis=1)
-        rows = batch.drops * self.hardware.count
+        rows = batch.drops * self.hardware.num_devices
         for numbers in map(np.array, self.scenes.values()):
             alike = defaultdict(list)
             for drop, column in enumerate(missing[numbers].T):

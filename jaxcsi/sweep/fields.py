@@ -143,7 +143,8 @@ def field_value(name: str, value: Any) -> Any:
         drawn = value is None or str(value).strip().lower() == "drawn"
         return "drawn" if drawn else checked(name, value, float, **field.metadata["limits"])
     if name in MODEL_FIELDS and field.type is str:
-        return getattr(dataclasses.replace(_MODEL, **{name: str(value).strip().lower()}), name)
+        change: dict[str, Any] = {name: str(value)}
+        return getattr(dataclasses.replace(_MODEL, **change), name)
     return checked(name, value, field.type, **field.metadata["limits"])
 
 

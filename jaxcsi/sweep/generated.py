@@ -104,7 +104,8 @@ def layer_responses(
 class Generated:
     """The world of a study that draws its own channels."""
 
-    identity, is_fixed, channel_fields = "generated", False, ()
+    identity, is_fixed = "generated", False
+    channel_fields: tuple[str, ...] = ()
 
     def __init__(self, study: Study) -> None:
         grid = Grid(study)

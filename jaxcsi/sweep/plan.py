@@ -56,14 +56,16 @@ class Plan:
             name: Variable(dims, scipy.sparse.csr_array(rows, shape=(len(rows[2]) - 1, len(index))))
             for name, (dims, rows) in entries.items()
         }
-        common = repr((world.identity, study.seed, self.unit, bool(jax.config.jax_enable_x64)))
+        common = repr((world.identity, study.seed, self.unit, bool(jax.enable_x64.value)))
         self.keys = np.array([digest(common, repr(job)) for job in self.jobs])
         self._check_use()
 
     @property
     def num_points(self) -> int:
         """Points of the largest variable, without those that are skipped."""
-        return max(np.count_nonzero(np.diff(v.weights.indptr)) for v in self.variables.values())
+        return int(
+            max(np.count_nonzero(np.diff(v.weights.indptr)) for v in self.variables.values())
+        )
 
     def _dims_of(self, variable: str) -> list[str]:
         ignored: set[str] = set()
@@ -79,13 +81,12 @@ class Plan:
     def _jobs_at(
         self, variable: str, point: Point, values: Mapping[str, Any]
     ) -> Iterator[tuple[Job, float]]:
-        source, estimator = self.grid.method(point.scsi, values), None
-        wrong_cell = point.wrong_cell
+        source, wrong_cell = self.grid.method(point.scsi, values), point.wrong_cell
+        estimator: Any = None
         if variable == "rate_perfect":
             source = NONE
         elif variable != "scsi_error_db":
             estimator = self.grid.method(point.estimator, values)
-            assert isinstance(estimator, Method)
             allowed = point.scsi in self.grid.only_with.get(point.estimator, [point.scsi])
             if not allowed or (estimator.database == "required" and source == NONE):
                 return

@@ -46,7 +46,8 @@ class Group(NamedTuple):
 class Site:
     """Channels at fixed positions, each scaled to power 1 with its first path at zero delay."""
 
-    is_fixed, channel_fields = True, ("cell_size_m", "soundings")
+    is_fixed = True
+    channel_fields: tuple[str, ...] = ("cell_size_m", "soundings")
 
     def __init__(self, channels: ChannelSet) -> None:
         self.channels, self.levels = channels, measure(channels)
@@ -62,7 +63,7 @@ class Site:
                 content.update(row.tobytes())
         self.identity = content.hexdigest()
         self._splits: dict[tuple[float, int], Split] = {}
-        self._learned: dict[tuple[Survey, int, int], Scsi] = {}
+        self._learned: dict[tuple[Survey, np.uint32, int], Scsi] = {}
         self._latest: tuple[Any, Any] = (None, None)
 
     def split(self, cell_size_m: float, soundings: int) -> Split:
@@ -70,7 +71,7 @@ class Site:
         if (cell_size_m, soundings) not in self._splits:
             members: dict[Any, list[int]] = {}
             cells = np.floor(self.channels.position_m[:, :2].astype(float) / cell_size_m) + 0.0
-            for position in np.flatnonzero(self.levels.power):
+            for position in np.flatnonzero(self.levels.power).tolist():
                 members.setdefault(cells[position].tobytes(), []).append(position)
             sounded = [np.array(m[: min(soundings, len(m) - 1)], int) for m in members.values()]
             ranked = sorted(
@@ -135,8 +136,8 @@ class Site:
                 )
             rows = (np.zeros(run.rows, np.int32), cell, used, h)
             scsi = jax.device_get(run(learn_cells, (survey.spacing_hz, width), shared, rows))
-            for n, c in enumerate(chosen):
-                known[survey, seed, c] = jax.tree.map(lambda x, n=n: x[divmod(n, width)], scsi)
+            for n, number in enumerate(chosen):
+                known[survey, seed, number] = jax.tree.map(lambda x, n=n: x[divmod(n, width)], scsi)
         return [known[survey, seed, cell] for cell in cells]
 
 

@@ -36,7 +36,7 @@ def fit_study(study: Study, channels: ChannelSet) -> Study:
         most = {"num_prb": count // SUBCARRIERS_PER_PRB, "sounding_subcarriers": count}
         for name, limit in most.items():
             if name not in grid.given and limit > 0:
-                sizes[name] = min(limit, FIELDS[name].default)
+                sizes[name] = min(limit, getattr(Point, name))
             elif max(grid.values(name)) > limit:
                 raise InputError(
                     f"h has {count} subcarriers, too few for {name} = {max(grid.values(name))}; "

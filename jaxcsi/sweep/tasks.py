@@ -23,13 +23,13 @@ T = TypeVar("T")
 class Task(NamedTuple):
     """Jobs of one scene, by their number in the plan, and the drops to run them on.
 
-    Drop ``d`` holds the trials from ``d * stride``, of which the first ``count`` are wanted.
+    Drop ``d`` holds the trials from ``d * stride``, of which the first ``num_trials`` are wanted.
     """
 
     jobs: dict[int, Job]
     drops: np.ndarray
     stride: int
-    count: int
+    num_trials: int
     seed: int
 
 
@@ -62,8 +62,8 @@ def run_task(task: Task, world: World, run: Runner) -> Iterator[Piece]:
         for jobs, offsets, scores in calls(task._replace(drops=padded), world, run):
             shape = (len(drops), len(jobs), len(offsets), jobs.shape[1])
             values = np.broadcast_to(np.asarray(scores)[: len(drops)], shape).transpose(1, 3, 0, 2)
-            values = values[jobs >= 0][..., offsets < task.count]
-            trials = drops[:, None] * task.stride + offsets[offsets < task.count]
+            values = values[jobs >= 0][..., offsets < task.num_trials]
+            trials = drops[:, None] * task.stride + offsets[offsets < task.num_trials]
             yield Piece(jobs[jobs >= 0], trials.ravel(), values.reshape(len(values), -1))
 
 
@@ -119,7 +119,10 @@ class _Users:
     def score(self, task: Task, jobs: dict[int, Job]) -> Iterator[Call]:
         """Score jobs that differ in SNR and metric only."""
         run, link, job = self.run, self.link, next(iter(jobs.values()))
-        scsi, every = self.scsi(job.scsi, job.wrong_cell), np.arange(task.count, dtype=np.int32)
+        scsi, every = (
+            self.scsi(job.scsi, job.wrong_cell),
+            np.arange(task.num_trials, dtype=np.int32),
+        )
         if job.snr_db is None:
             width = run.batch.width(link.dmrs.num_subcarriers**2)
             rows = (*self.offsets, scsi, self.drops.truth(self.slot))
@@ -138,7 +141,7 @@ class _Users:
                 yield Call(numbers, every, scores)
                 continue
             static, shared = (link, metrics, self.width), (job.estimator.argument, noise_vars)
-            blocks = _even_batches(task.count, run.batch.trials)
+            blocks = _even_batches(task.num_trials, run.batch.trials)
             for offsets in itertools.islice(blocks, 1 if run.is_dry else None):
                 rows = (scsi, h, clean, self.noise(task, offsets))
                 yield Call(numbers, offsets, run(stages.score_estimator, static, shared, rows))
@@ -152,8 +155,8 @@ def noise_var_at(snr_db: Any) -> np.ndarray:
 def no_paths(shape: tuple[int, ...], num_paths: int) -> Scsi:
     """``unknown_scsi`` of power 1 in NumPy, so that it compiles nothing."""
     real = jax.dtypes.canonicalize_dtype(float)
-    zero = np.zeros((*shape, num_paths), real)
-    return Scsi(Paths(zero, zero, zero, zero), zero, zero, np.ones(shape, real), zero)
+    zero: Any = np.zeros((*shape, num_paths), real)
+    return Scsi(Paths(zero, zero, zero, zero), zero, zero, 1 + zero.sum(axis=-1), zero)
 
 
 def _even_batches(count: int, largest: int) -> np.ndarray:

@@ -100,7 +100,7 @@ def test_the_device_check_passes_and_can_fail(jaxcsi, monkeypatch):
 def test_the_compilation_cache_is_bounded_unless_it_is_the_users(tmp_path, monkeypatch, own_folder):
     updates = {}
     monkeypatch.setattr("platformdirs.user_cache_path", lambda name: tmp_path)
-    monkeypatch.setattr(type(jax.config), "jax_compilation_cache_dir", own_folder)
+    monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": own_folder})
     monkeypatch.setattr(jax.config, "update", updates.__setitem__)
     monkeypatch.delenv("JAX_COMPILATION_CACHE_MAX_SIZE", raising=False)
     use_compilation_cache()

@@ -34,7 +34,7 @@ Drops = tuple[Scsi, jax.Array]
 
 
 def draw_drop(source: str, key: jax.Array) -> Drops:
-    """A UMa scene at 300 ns: each user's SCSI, its own rays or VSTD's of its cell, and its channel."""
+    """A UMa scene at 300 ns: each user's SCSI, from its rays or by VSTD, and its channel."""
     model, spacing_hz, users = ChannelModel(), LINK.subcarrier_spacing_hz, LINK.dmrs.num_users
     scene, places, cells = jax.random.split(key, 3)
 

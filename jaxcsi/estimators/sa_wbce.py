@@ -14,10 +14,12 @@ from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.prior import (
     at_unit_power,
-    code_turn,
     generic_correlation,
+    moving_delay_steering,
+    place_diffuse_power,
     rounding_floor,
     sum_over_covers,
+    with_code,
 )
 from jaxcsi.estimators.windowed_dft import WindowedDft, beam_domain, delay_domain
 from jaxcsi.estimators.windows import (
@@ -32,6 +34,9 @@ from jaxcsi.linalg.real_form import join, split
 from jaxcsi.link import Link
 from jaxcsi.paths import phasor
 from jaxcsi.scsi.records import Scsi
+
+# The paths of a user that get a core in the delay domain. Each costs an FFT.
+MAX_CORES = 32
 
 
 class BandFilters(NamedTuple):
@@ -88,7 +93,7 @@ class SaWbce:
         check_heights("beam_window", self.beam_window)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> BandFilters:
-        """Build and factor the bands: ``O(L N (log N + B) + N B^2)`` for a user with L paths."""
+        """Build and factor the bands: ``O(N (L + B log N + B^2))`` for a user with L paths."""
         scsi, noise_var = at_unit_power(scsi, noise_var)
         delays, beams = self._domains(link, noise_var.dtype)
         covers, noise = link.dmrs.covers, noise_var / link.dmrs.num_symbols
@@ -149,16 +154,47 @@ class SaWbce:
         )
 
 
+@full_precision
 def _delay_covariances(
     link: Link, domain: WindowedDft, scsi: Scsi
 ) -> Float[Array, "user block row 3*row"]:
-    """Each user's band: its paths, and its diffuse power on the generic profile."""
+    """Each user's band: its sharpest strong paths with a core each, and all else tapered."""
+    dmrs, paths = link.dmrs, scsi.paths
+    near, anywhere = jax.vmap(place_diffuse_power)(scsi)
+    power = paths.power + near
+
+    def smooth(power: Float[Array, "user path"]) -> Array:
+        known = jax.lax.map(lambda x: moving_delay_steering(link, x[0]) @ x[1], (scsi, power))
+        generic = jnp.asarray(generic_correlation(dmrs.num_subcarriers), known.dtype)
+        coded = with_code(link, known + anywhere[:, None] * generic)
+        return domain.smooth_covariances(coded, dmrs.pilot_offsets)
+
+    if domain.circle.is_full:
+        return smooth(power)
+    # A path is sharp as far as it stays coherent from one end of the allocation to the other.
+    turn = 2 * np.pi * link.subcarrier_spacing_hz * dmrs.num_subcarriers * scsi.delay_jitter_s
+    sharp, chosen = jax.lax.top_k(power / (1 + turn**2 / 2), min(MAX_CORES, power.shape[1]))
+    delay_s, jitter_s = (
+        jnp.take_along_axis(x, chosen, axis=1) for x in (paths.delay_s, scsi.delay_jitter_s)
+    )
+    # Two halves, one RMS jitter to each side, have the moving path's mean and variance.
+    halves = jnp.hstack([delay_s - jitter_s, delay_s + jitter_s]), jnp.tile(sharp / 2, 2)
+    rest = power.at[np.arange(len(power))[:, None], chosen].add(-sharp)
+    return _still_paths(link, domain, *halves) + smooth(rest)
+
+
+def _still_paths(
+    link: Link,
+    domain: WindowedDft,
+    delay_s: Float[Array, "user path"],
+    power: Float[Array, "user path"],
+) -> Float[Array, "user block row 3*row"]:
     dmrs = link.dmrs
     centred = dmrs.pilot_offsets - dmrs.pilot_offsets.mean()
     code = np.exp(2j * np.pi * np.outer(dmrs.cyclic_shift, centred) / dmrs.code_period)
     # Pilots repeat from PRB to PRB, so two short tables give every steering vector.
     run = dmrs.num_pilots // dmrs.num_prb * math.isqrt(dmrs.num_prb // 4 + 1)
-    cycles = -link.subcarrier_spacing_hz * scsi.paths.delay_s[..., None]
+    cycles = -link.subcarrier_spacing_hz * delay_s[..., None]
     fine = phasor(cycles * jnp.asarray(centred[:run], cycles.dtype))
     coarse = phasor(cycles * jnp.asarray(dmrs.pilot_offsets[::run], cycles.dtype))
 
@@ -168,12 +204,7 @@ def _delay_covariances(
         return domain.path_covariance(code * steering[:, : dmrs.num_pilots], power)
 
     # One user at a time: its paths' spectra then stay in the cache.
-    paths = jax.lax.map(sharp, (coarse, fine, jnp.asarray(code, fine.dtype), scsi.paths.power))
-    # Users with the same frequency code share the diffuse part.
-    _, first, kind = np.unique(dmrs.cyclic_shift, return_index=True, return_inverse=True)
-    generic = generic_correlation(dmrs.num_subcarriers) * code_turn(link, dmrs.num_subcarriers)
-    diffuse = domain.smooth_covariances(generic[first], dmrs.pilot_offsets)[kind]
-    return paths + scsi.diffuse_power[:, None, None, None] * diffuse
+    return jax.lax.map(sharp, (coarse, fine, jnp.asarray(code, fine.dtype), power))
 
 
 def _with_noise(domain: WindowedDft, signal: Band, power: Scalar, noise_var: Scalar) -> Band:

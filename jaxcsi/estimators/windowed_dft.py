@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
@@ -82,8 +83,8 @@ class WindowedDft:
         return white + cut * self.circle.used[..., None] * diagonal_mask(white)
 
     def smooth_covariances(
-        self, correlation: Complex[np.ndarray, "kind lag"], offsets: Int[np.ndarray, " sample"]
-    ) -> Float[Array, "kind block row 3*row"]:
+        self, correlation: Complex[Array, "user lag"], offsets: Int[np.ndarray, " sample"]
+    ) -> Float[Array, "user block row 3*row"]:
         """The tapered bands of stationary processes on a line, sampled at ``offsets``.
 
         The offsets may come in pairs. Each diagonal of the result is the DFT, over the steps
@@ -94,17 +95,30 @@ class WindowedDft:
         parity, step = np.arange(2)[:, None], np.r_[0:size, -size:0]
 
         # Even and odd samples apart: a step spans a different lag from each.
-        halves = jnp.fft.fft(self.window * (np.arange(size) % 2 == parity), 2 * size).T
+        halves = jnp.fft.fft(
+            self._window_before_taper() * (np.arange(size) % 2 == parity), 2 * size
+        ).T
         moved = _pick(halves, (step - 2 * shifts[:, None]) % (2 * size)).transpose(2, 0, 1)
         ambiguity = jnp.fft.ifft(halves.sum(axis=1) * moved.conj())
 
         start = np.where(step >= 0, parity, size - 2 + parity)
         lag = offsets[np.clip(start + step, 0, size - 1)] - offsets[start]
-        at_step = np.where(lag >= 0, correlation[:, abs(lag)], correlation[:, abs(lag)].conj())
-        terms = ambiguity * jnp.asarray(at_step[:, :, None], ambiguity.dtype)
-        diagonals = jnp.fft.ifft(terms.reshape(len(terms), 2, -1, 2, size).sum(axis=(1, 3)))
-        entries = _pick(diagonals.reshape(len(terms), -1).T, which * size + self.bins[i])
-        return self._centred(jnp.moveaxis(entries, -1, 0), self.circle.taper)
+        at_step = jnp.moveaxis(_pick(correlation.T, abs(lag)), -1, 0)
+        terms = ambiguity * jnp.where(lag >= 0, at_step, at_step.conj())[:, :, None]
+        early, late = jnp.split(terms[:, 0] + terms[:, 1], 2, axis=-1)
+        diagonals = jnp.fft.ifft(early + late)
+        entries = jax.vmap(lambda d: _pick(d.ravel(), which * size + self.bins[i]))(diagonals)
+        return self._centred(entries, self.circle.taper)
+
+    def _window_before_taper(self) -> Float[Array, " sample"]:
+        """Tapering blurs the squared window, which lifts its low edges; lower them by as much."""
+        if self.circle.is_full:
+            return self.window
+        places_per_bin = np.argsort(self.bins)[1]
+        kernel = self.circle.taper_at(places_per_bin * np.arange(self.circle.size // 2 + 1))
+        squared = self.window**2
+        spectrum = jnp.fft.rfft(squared) * jnp.asarray(kernel, squared.dtype)
+        return squared / jnp.sqrt(jnp.maximum(jnp.fft.irfft(spectrum, len(squared)), squared))
 
     def _centred(
         self, entries: Complex[Array, "*batch block row 3*row"], weight: np.ndarray

@@ -75,13 +75,22 @@ class Circle:
 
     @property
     def taper(self) -> Float[np.ndarray, "block row 3*row"]:
-        """Weights that fall linearly from 1 on the diagonal to 0 outside the band.
-
-        They form a semidefinite matrix, so by Schur's product theorem a covariance weighted with
-        them stays one. A full band cuts nothing, and its weights are all 1.
-        """
+        """:meth:`taper_at` for each stored entry."""
         i, j, inside = self.pairs
-        return inside * (1.0 if self.is_full else 1 - self.distance(i, j) / (self.band + 1))
+        return inside * self.taper_at(self.distance(i, j))
+
+    def taper_at(self, distance: Places) -> Float[np.ndarray, "..."]:
+        """Weights that fall smoothly from 1 on the diagonal to 0 outside the band.
+
+        They are the autocorrelation of half a sine wave, which of all semidefinite tapers of this
+        width leaves 1 most slowly. By Schur's product theorem a covariance weighted with them stays
+        one. A full band cuts nothing, and its weights are all 1.
+        """
+        if self.is_full:
+            return np.ones(distance.shape)
+        arch = np.sin(np.pi * np.arange(1, self.band + 2) / (self.band + 2))
+        overlap = np.correlate(arch, arch, "full")[self.band :]
+        return np.interp(distance, np.arange(self.band + 1), overlap / overlap[0], right=0)
 
 
 def diagonal_mask(matrix: Band) -> Float[Array, "row 3*row"]:

@@ -22,11 +22,6 @@ WIDE = Link(dmrs=Dmrs(ports=(0, 1, 12, 13, 2), num_prb=35), array=PlanarArray(3,
 NARROW = SaWbce(beam_band=11)
 
 
-def scaled(scsi, gain):
-    paths = scsi.paths._replace(power=gain * scsi.paths.power)
-    return scsi._replace(paths=paths, diffuse_power=gain * scsi.diffuse_power)
-
-
 @pytest.mark.parametrize(
     ("link", "estimator", "window", "tolerance"),
     [
@@ -89,7 +84,10 @@ def test_the_channels_scale_does_not_matter(amplitude):
     scsi, _, y = slot(WIDE, 0.05)
     power = amplitude**2
 
-    actual = estimate(NARROW, WIDE, scaled(scsi, power), 0.05 * power, amplitude * y) / amplitude
+    actual = (
+        estimate(NARROW, WIDE, scsi.scaled(np.float32(power)), 0.05 * power, amplitude * y)
+        / amplitude
+    )
 
     expected = estimate(NARROW, WIDE, scsi, 0.05, y)
     assert relative_error(actual, expected) < 2e-4  # float32 rounding, amplified

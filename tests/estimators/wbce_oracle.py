@@ -1,9 +1,11 @@
 """Both forms of SA-WBCE in dense double-precision NumPy, written apart from the package."""
 
+import jax
 import numpy as np
+from scipy.linalg import toeplitz
 
 from jaxcsi.dmrs.sequence import pilot_grid
-from jaxcsi.estimators.prior import generic_correlation
+from jaxcsi.estimators.prior import generic_correlation, place_diffuse_power
 from tests.oracle import antenna_vectors, delay_vectors, each_user
 
 
@@ -79,7 +81,10 @@ class Domain:
         steps = abs(np.subtract(*np.indices(f.shape)))
         distance = np.minimum(steps, self.size - steps)
         self.full = distance.max() <= band
-        self.taper = 1.0 if self.full else np.maximum(1 - distance / (band + 1), 0)
+        angle = np.pi / (band + 2)
+        bohman = (band + 1 - distance) * np.cos(angle * distance)
+        bohman += np.sin(angle * (distance + 1)) / np.sin(angle)
+        self.taper = 1.0 if self.full else (distance <= band) * bohman / (band + 2)
         xi = windowed(f, window, np.eye(self.size))
         self.xi = xi * (distance <= band) + np.diag(abs(xi * (distance > band)).sum(axis=1))
 
@@ -94,6 +99,27 @@ class Domain:
         return total
 
 
+def _delay_band(link, delays, scsi, user):
+    """For so few paths that each gets a core. The prior's own rules are taken from the package."""
+    dmrs, own = link.dmrs, jax.tree.map(lambda x: x[user], scsi)
+    near, anywhere = (np.float64(x) for x in jax.jit(place_diffuse_power)(own))
+    power, delay, jitter = own.paths.power + near, own.paths.delay_s, own.delay_jitter_s
+    size, offsets, code = dmrs.num_subcarriers, dmrs.pilot_offsets, dmrs.frequency_code[user]
+    fading = 1 / (1 + np.outer(2 * np.pi * 30e3 * np.arange(size + 1), jitter) ** 2 / 2)
+    sharp = power * fading[-1] * (not delays.full)
+    column = delay_vectors(delay, size) * fading[:-1] @ (power - sharp)
+    column += anywhere * generic_correlation(size)
+    smooth = np.outer(code, code.conj()) * toeplitz(column)[np.ix_(offsets, offsets)]
+    squared = delays.window**2
+    blurred = delays.f @ (delays.taper * windowed(delays.f, delays.window, np.eye(len(smooth))))
+    blurred = np.diag(blurred @ delays.f.conj().T).real
+    lowered = squared / np.sqrt(np.maximum(blurred, squared))
+    total = delays.taper * windowed(delays.f, lowered, smooth)
+    for side in (delay - jitter, delay + jitter):
+        total += delays.of_paths(code[:, None] * delay_vectors(side, size)[offsets], sharp / 2)
+    return total
+
+
 def banded(link, scsi, noise_var, y, window, delay_band, beam_band):
     """The equations of docs/sa-wbce.md, with the exact trace for the first stage's error."""
     dmrs, array, size = link.dmrs, link.array, link.dmrs.num_pilots
@@ -105,15 +131,7 @@ def banded(link, scsi, noise_var, y, window, delay_band, beam_band):
     f = np.kron(dft(array.rows), dft(array.columns))[:, np.lexsort((fast, slow))]
     beams = Domain(f, window(slow.max() + 1)[slow], beam_band)
 
-    lag = np.subtract.outer(dmrs.pilot_offsets, dmrs.pilot_offsets)
-    generic = generic_correlation(dmrs.num_subcarriers)[abs(lag)]
-    generic = np.where(lag >= 0, generic, generic.conj())
-    r = []
-    for user, b in enumerate(coded_steering(link, scsi.paths)):
-        code = dmrs.frequency_code[user]
-        diffuse = windowed(delays.f, delays.window, np.outer(code, code.conj()) * generic)
-        sharp = delays.of_paths(b, scsi.paths.power[user])
-        r.append(sharp + scsi.diffuse_power[user] * delays.taper * diffuse)
+    r = [_delay_band(link, delays, scsi, user) for user in range(dmrs.num_users)]
 
     filters = []
     for user, p in enumerate(each_user(scsi.paths)):

@@ -96,7 +96,7 @@ def through_paths(source: ScsiSource, dmrs: Dmrs, y: Received, noise_var: Scalar
 def scattered_taps(
     rest: Soundings, delays: Complex[Array, "block path"]
 ) -> Complex[Array, "path row column"]:
-    """The Wiener fit, antenna by antenna, of what the plane waves leave at their own delays.
+    """The Wiener fit at the given delays, antenna by antenna, of what the plane waves leave.
 
     A cluster has more rays than one slot can resolve.
     """

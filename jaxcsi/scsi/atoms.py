@@ -119,6 +119,7 @@ def fitted_paths(
     )
     soundings, scale = normalised(soundings)
     power = jnp.minimum(paths.power / scale, beam_power(paths, soundings, spacing_hz))
+    power = power.astype(scale.dtype)
     total = signal_share(soundings)
     return paths._replace(power=power * (scale * (total / jnp.maximum(power.sum(), total))))
 

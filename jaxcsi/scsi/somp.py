@@ -30,7 +30,7 @@ _NOISE_FLOOR = 1e-7  # of the mean power; the ridge's own bias must not pass for
 class _Pursuit(NamedTuple):
     cycles: Cycles
     matched: Float[Array, "atom 2*sounding"]
-    count: Int[Array, ""]
+    num_atoms: Int[Array, ""]
     growing: Bool[Array, ""]
 
 
@@ -68,30 +68,30 @@ class Somp:
         threshold = noise_var * _noise_peak(soundings.num_used.astype(h.real.dtype), size)
 
         def one_round(state: _Pursuit) -> _Pursuit:
-            used, factors = slots < state.count, atoms.tones(state.cycles, shape)
+            used, factors = slots < state.num_atoms, atoms.tones(state.cycles, shape)
             gram = atoms.coherence(factors) * (used[:, None] & used)
             loaded = gram + _RIDGE * jnp.eye(self.max_paths, dtype=gram.dtype)
             gains = join(cho_solve(cho_factor(loaded, lower=True), state.matched))
             found, energy = self._select(h - atoms.synthesise(gains, factors))
 
             taken = energy > threshold
-            place = jnp.where(taken, state.count + jnp.arange(taken.size), self.max_paths)
+            place = jnp.where(taken, state.num_atoms + jnp.arange(taken.size), self.max_paths)
             matched = split(match(h, atoms.tones(found, shape)))
             return _Pursuit(
                 state.cycles.at[:, place].set(found, mode="drop"),
                 state.matched.at[place].set(matched, mode="drop"),
-                state.count + taken.sum(dtype=jnp.int32),
+                state.num_atoms + taken.sum(dtype=jnp.int32),
                 taken.any(),
             )
 
         cycles = jnp.zeros((3, self.max_paths), h.real.dtype)
         matched = jnp.zeros((self.max_paths, 2 * len(h)), h.real.dtype)
         end = jax.lax.while_loop(
-            lambda state: state.growing & (state.count < self.max_paths),
+            lambda state: state.growing & (state.num_atoms < self.max_paths),
             one_round,
             _Pursuit(cycles, matched, jnp.int32(0), jnp.bool_(True)),
         )
-        return end.cycles, slots < end.count
+        return end.cycles, slots < end.num_atoms
 
     def _select(self, residual: Tensor) -> tuple[Cycles, Float[Array, " atom"]]:
         """The atoms that match the residual best and the energy of their gains, falling."""

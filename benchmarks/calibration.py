@@ -238,18 +238,19 @@ def main() -> None:
     parser.add_argument("quadriga", type=Path, help="UMa LOS with a delay spread of 300 ns")
     parser.add_argument("sionna", type=Path, help="UMa LOS, V16.1, with spatial consistency")
     parser.add_argument("--out", type=Path, default=Path("calibration.png"))
-    parser.add_argument("--drops", type=int, default=40, help="drops for the statistics")
-    parser.add_argument("--scored-drops", type=int, default=6, help="drops for the estimators")
+    parser.add_argument("--drops", type=int, default=40, help="for the statistics; 0 skips them")
+    parser.add_argument("--scored-drops", type=int, default=6, help="for the estimators")
     args = parser.parse_args()
     files = {
         "QuaDRiGa": load_channels(args.quadriga, LINK.array, "column"),
         "Sionna": load_channels(args.sionna, LINK.array),
     }
 
-    for version, scenarios in TABLES.items():
-        for name, scenario in scenarios.items():
-            row(name, version, *against_table(scenario))
-    save_figure(compare_statistics(files, args.drops), args.out)
+    if args.drops:
+        for version, scenarios in TABLES.items():
+            for name, scenario in scenarios.items():
+                row(name, version, *against_table(scenario))
+        save_figure(compare_statistics(files, args.drops), args.out)
     for name, model in MODELS.items():
         ours = np.array(
             [score(generate(model, seed, files[name])) for seed in range(args.scored_drops)]

@@ -7,6 +7,7 @@ direction is the pair of cosines that the way towards the source makes with thos
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -49,11 +50,13 @@ def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 
 def vandermonde(cycles: Float[Array, " path"], size: int) -> Complex[Array, "size path"]:
     """``exp(j 2 pi n cycles)`` for ``n < size``."""
-    # Two short tables and their products replace most of the sines and cosines.
-    step = max(1, round(size**0.5))
+    # A short table, turned block by block. As one expression, XLA would fuse the sines and
+    # cosines into every consumer and compute them again each time.
+    step = size if size <= 4 else round(size**0.5)
     fine = phasor(jnp.arange(step, dtype=cycles.dtype)[:, None] * cycles)
-    coarse = phasor(jnp.arange(0, size, step, dtype=cycles.dtype)[:, None] * cycles)
-    return (coarse[:, None] * fine).reshape(-1, cycles.size)[:size]
+    turn = phasor(step * cycles)
+    _, blocks = jax.lax.scan(lambda block, _: (block * turn, block), fine, length=-(-size // step))
+    return blocks.reshape(-1, cycles.size)[:size]
 
 
 def delay_steering(

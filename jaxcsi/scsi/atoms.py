@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxcsi.linalg.real_form import complex_matmul, split
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.gains import Factors, normalised, path_fit, with_fitted_powers
+from jaxcsi.scsi.gains import Factors, normalised, path_fit, signal_share, with_fitted_powers
 from jaxcsi.scsi.records import Soundings
 
 Cycles = Float[Array, "3 atom"]
@@ -119,7 +119,6 @@ def fitted_paths(
     )
     soundings, scale = normalised(soundings)
     power = jnp.minimum(paths.power / scale, beam_power(paths, soundings, spacing_hz))
-    power = power.astype(scale.dtype)
     total = signal_share(soundings)
     return paths._replace(power=power * (scale * (total / jnp.maximum(power.sum(), total))))
 
@@ -127,9 +126,3 @@ def fitted_paths(
 def beam_power(paths: Paths, soundings: Soundings, spacing_hz: float) -> Float[Array, " path"]:
     """What a matched filter collects for each path, which bounds the power of uncorrelated ones."""
     return jnp.sum(path_fit(soundings, paths, spacing_hz).matched ** 2, axis=1) / soundings.num_used
-
-
-def signal_share(soundings: Soundings) -> Float[Array, ""]:
-    """The channel's part of soundings of unit power; at least that measurement's standard error."""
-    entries = soundings.h[0].size * jnp.asarray(soundings.num_used, soundings.h.real.dtype)
-    return jnp.maximum(1 - soundings.noise_var, entries**-0.5).astype(entries.dtype)

@@ -49,7 +49,14 @@ def normalised(soundings: Soundings) -> tuple[Soundings, Float[Array, ""]]:
     """The soundings at unit power, and the power that was divided out."""
     power = sounding_power(soundings)
     h, noise_var = soundings.h * jax.lax.rsqrt(power), soundings.noise_var / power
+    noise_var = jnp.minimum(noise_var, 1 / jnp.finfo(h.dtype).eps)  # silence has no ratio
     return Soundings(h, noise_var, jnp.maximum(soundings.num_used, 1)), power
+
+
+def signal_share(soundings: Soundings) -> Float[Array, ""]:
+    """The channel's part of soundings of unit power; at least that measurement's standard error."""
+    entries = soundings.h[0].size * jnp.asarray(soundings.num_used, soundings.h.real.dtype)
+    return jnp.maximum(1 - soundings.noise_var, entries**-0.5).astype(entries.dtype)
 
 
 def centred_factors(paths: Paths, shape: tuple[int, ...], spacing_hz: ArrayLike) -> Factors:
@@ -78,12 +85,12 @@ def match(
 
 @full_precision
 def path_fit(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike) -> PathFit:
-    """Reduce soundings to the space of the paths."""
+    """Reduce soundings of unit power to the space of the paths."""
     h = soundings.h
     factors = centred_factors(paths, h.shape[1:], spacing_hz)
     delay, vertical, horizontal = (split(f.T) @ split(f.T).T / len(f) for f in factors)
     # Below this the Gram matrix's own rounding would act as negative noise.
-    least = 32 * jnp.finfo(h.dtype).eps * sounding_power(soundings)
+    least = 32 * jnp.finfo(h.dtype).eps
     noise_var = jnp.maximum(soundings.noise_var / h[0].size, least)
     return PathFit(delay * vertical * horizontal, split(match(h, factors)), noise_var)
 
@@ -122,5 +129,5 @@ def with_fitted_powers(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike
     fit = path_fit(soundings, paths, spacing_hz)
     used = paths.power > 0
     seen = jnp.sum(fit.matched**2, axis=1) / soundings.num_used
-    start = jnp.where(used, jnp.minimum(seen, 1 / jnp.maximum(used.sum(), 1)), 0)
+    start = jnp.where(used, jnp.minimum(seen, 1 / jnp.maximum(used.sum(dtype=seen.dtype), 1)), 0)
     return paths._replace(power=scale * refit_powers(fit, start, soundings.num_used))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
-from jaxcsi.scsi.gains import normalised, path_fit
+from jaxcsi.scsi.gains import normalised, path_fit, signal_share
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.vstd import Vstd
 
@@ -49,7 +49,7 @@ class VstdRefined(Vstd):
     def refine(self, paths: Paths, soundings: Soundings, spacing_hz: float) -> Paths:
         """Descend from any source's ``paths``, and put its padding to use."""
         soundings, scale = normalised(soundings)
-        total = atoms.signal_share(soundings)
+        total = signal_share(soundings)
         soundings = soundings._replace(noise_var=jnp.maximum(soundings.noise_var, _LEAST_NOISE))
         bin_width = jnp.array([[(n > 1) / n] for n in soundings.h.shape[1:]], scale.dtype)
         paths = paths._replace(power=paths.power / scale)

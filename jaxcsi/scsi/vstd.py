@@ -13,7 +13,8 @@ from jaxcsi.linalg.real_form import complex_matmul, from_real_basis
 from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths, vandermonde
-from jaxcsi.scsi.gains import normalised
+from jaxcsi.scsi.atoms import delay_cycles
+from jaxcsi.scsi.gains import normalised, signal_share
 from jaxcsi.scsi.records import Soundings
 
 RANK_RULES = ("noise", "mdl", "fixed")
@@ -54,7 +55,8 @@ class Vstd:
     @full_precision
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
         """One cell's paths."""
-        (h, noise_var, num_used), scale = normalised(soundings)
+        soundings, scale = normalised(soundings)
+        h, noise_var, num_used = soundings
         window = self._window(h.shape[1:])
         shifts = math.prod(n - k + 1 for n, k in zip(h.shape[1:], window, strict=True))
         # Lemma 3 bounds the rank; half of the first bound leaves the shift equations well posed.
@@ -67,9 +69,9 @@ class Vstd:
         subspace = from_real_basis(vectors * kept).reshape(*window, count)
         paths = shift_invariant_paths(subspace, spacing_hz, values * kept)
         # Nearly equal paths inflate each other, so the sum is held to the channel's power.
-        total = jnp.maximum(paths.power.sum(), jnp.finfo(h.dtype).tiny)
-        signal = jnp.maximum(1 - noise_var, noise_var / jnp.sqrt(h[0].size * num_used))
-        return paths._replace(power=paths.power * (scale * jnp.minimum(1, signal / total)))
+        total = paths.power.sum()
+        excess = jnp.maximum(1, total / signal_share(soundings))
+        return paths._replace(power=paths.power * (scale / excess))
 
     def _window(self, shape: tuple[int, ...]) -> tuple[int, int, int]:
         size, rows, columns = shape
@@ -141,8 +143,7 @@ def shift_invariant_paths(
     spatial = jnp.sum(vandermonde(-cycles, k1)[:, None, None] * steering, axis=0)
     z2 = jnp.sum(spatial[:-1].conj() * spatial[1:], axis=(0, 1))
     z3 = jnp.sum(spatial[:, :-1].conj() * spatial[:, 1:], axis=(0, 1))
-    # Delays are known modulo 1 / spacing; only a short stretch is read as early arrival.
-    delay_s = ((1 / 8 - cycles) % 1 - 1 / 8) / spacing_hz
+    delay_s = delay_cycles(cycles) / spacing_hz
     power = (z1 != 0).astype(delay_s.dtype)
     if values is not None:
         m = m / jnp.linalg.norm(m, axis=0)

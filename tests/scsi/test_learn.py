@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.scsi import SOURCES
 from jaxcsi.scsi.database import Database, look_up
-from jaxcsi.scsi.learn import describe_cell, estimate_noise_var
+from jaxcsi.scsi.learn import describe_cell, estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Soundings, ideal_scsi
 from tests import oracle
 
@@ -66,3 +67,13 @@ def test_look_up_floors_positions_and_falls_back_outside_the_cells():
     assert sounded.tolist() == [True, True, False]
     np.testing.assert_array_equal(found.paths.delay_s[:2], scsi.paths.delay_s[::-1])
     assert not found.paths.power[2].any() and found.diffuse_power[2] == np.float32(0.7)
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_silent_cell_gives_finite_scsi_without_power(name):
+    silence = Soundings(np.zeros((2, 12, 2, 2), np.complex64), 0.1, 2)
+
+    scsi = jax.jit(lambda cell: learn_scsi(SOURCES[name](max_paths=4), cell, 30e3))(silence)
+
+    assert all(np.isfinite(field).all() for field in jax.tree.leaves(scsi))
+    assert scsi.total_power < 1e-30

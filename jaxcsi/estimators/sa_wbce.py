@@ -63,7 +63,7 @@ class SaWbce:
         H_tilde_u^T = Lambda_s^-1 F R^_u (R^_u + e_u Xi_s)^-1 F^H Lambda_s H_hat_u^T
 
     The model is that of :class:`SaBce`, which this equals once the bands hold the whole matrices.
-    Bands are circular, and are cut path by path so that they stay semidefinite.
+    Bands are circular, and are cut so that they stay semidefinite; ``docs/sa-wbce.md`` says how.
 
     Attributes:
         window: ``"kaiser"``, ``"hamming"`` or ``"rectangular"``; on the pilots and along the

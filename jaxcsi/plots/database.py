@@ -113,12 +113,13 @@ def _draw_map(
     width_m = 1.1 * (np.ptp(centre, axis=0).max() + 2 * size_m)
     norm = Normalize(spread_ns.min(), max(spread_ns.max(), spread_ns.min() + 1))
     corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
-    # Cells too small to see are drawn larger first, which adjacent ones then cover.
-    for side_m in sorted({size_m, max(size_m, width_m * _MIN_CELL_PT / _MAP_WIDTH_PT)})[::-1]:
+    # An outlined square that is large enough to see goes first; adjacent cells then cover it.
+    visible_m = max(size_m, width_m * _MIN_CELL_PT / _MAP_WIDTH_PT)
+    for side_m, outline, line_pt in ((visible_m, "0.3", 0.8), (size_m, "face", 0.2)):
         squares = PolyCollection(
             list(centre[:, None] + side_m * corners), array=spread_ns, norm=norm, cmap="viridis"
         )
-        squares.set(edgecolor="face", linewidth=0.2, rasterized=len(index) > 2000)
+        squares.set(edgecolor=outline, linewidth=line_pt, rasterized=len(index) > 2000)
         axes.add_collection(squares)
     ring_pt = max(13, 1.6 * _MAP_WIDTH_PT * size_m / width_m)
     for colour, edge in (("white", 3.0), ("#d00000", 1.4)):

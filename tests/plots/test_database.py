@@ -15,7 +15,9 @@ def database(index, power=(0.5, 0.5, 0.0)):
     rows = np.ones((len(index), 1))
     delay_s = rows * [0, 1 / SPACING_HZ - 200e-9, 5e-6]
     paths = Paths(delay_s, rows * [1, 0, 0], rows * [0.5, -0.5, 0], rows * power)
-    return Database(2.0, np.array(index), Scsi(paths, 0 * delay_s, 0 * delay_s, 0 * rows[:, 0], paths.power))
+    return Database(
+        2.0, np.array(index), Scsi(paths, 0 * delay_s, 0 * delay_s, 0 * rows[:, 0], paths.power)
+    )
 
 
 def test_profile_and_map_show_the_paths():

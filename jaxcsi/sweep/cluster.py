@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import logging
-import os
 import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -12,7 +11,15 @@ import jax
 
 from jaxcsi.errors import InputError
 from jaxcsi.sweep.dataset import package_version
-from jaxcsi.sweep.devices import Batch, Hardware, Runner, local_hardware, single_threaded_blas
+from jaxcsi.sweep.devices import (
+    POOL_SIZE_VARIABLE,
+    Batch,
+    Hardware,
+    Runner,
+    available_cores,
+    local_hardware,
+    single_threaded_blas,
+)
 from jaxcsi.sweep.jobs import World
 from jaxcsi.sweep.methods import OWN_MODULE_PREFIX
 from jaxcsi.sweep.tasks import Piece, Task, run_task
@@ -90,6 +97,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if workers is not None:
+            stack.enter_context(_main_script_hidden())
             # Dask would set these variables in this process too, and its malloc setting is slow.
             stack.enter_context(dask.config.set({"distributed.nanny.pre-spawn-environ": {}}))
             address = stack.enter_context(
@@ -113,13 +121,24 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
         yield Cluster(stack.enter_context(client))
 
 
+@contextlib.contextmanager
+def _main_script_hidden() -> Iterator[None]:
+    """Keep new workers from running the caller's script again; its classes are sent by value."""
+    main = vars(sys.modules["__main__"])
+    hidden = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    main.update(dict.fromkeys(hidden))
+    try:
+        yield
+    finally:
+        main.update(hidden)
+
+
 def _worker_environment(workers: int) -> dict[str, str]:
     """A share of the cores for each worker, and this process's compilation cache."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = str(max(1, (cores or 1) // workers))
+    threads = str(max(1, available_cores() // workers))
     cache = {name.upper(): getattr(jax.config, name) for name in _CACHE_SETTINGS}
     return {
-        "PJRT_NPROC": threads,
+        POOL_SIZE_VARIABLE: threads,
         "OPENBLAS_NUM_THREADS": "1",
         **{name: str(value) for name, value in cache.items() if value is not None},
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",

@@ -8,7 +8,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -31,7 +30,7 @@ PATIENCE_S = 600
 HALT_IN_PYTHON = """
 import signal
 from jaxcsi.sweep import engine
-from tests.sweep.tiny import wait_at_gate
+from tiny import wait_at_gate
 signal.signal(signal.SIGINT, signal.default_int_handler)
 run_task = engine.run_task
 engine.run_task = lambda *arguments: wait_at_gate() or run_task(*arguments)
@@ -53,11 +52,12 @@ class Bench:
 
     @contextlib.contextmanager
     def start(self, out, *options, first="", **env):
-        code = f"{first}\nfrom jaxcsi.cli import main\nmain()"
-        command = [sys.executable, "-c", code, "sweep", self.study, "--out", out, *options]
+        # A script without a __main__ guard, which workers must not run again.
+        script = self.folder / "command.py"
+        script.write_text(f"{first}\nfrom jaxcsi.cli import main\nmain()")
+        command = [sys.executable, script, "sweep", self.study, "--out", out, *options]
         with subprocess.Popen(
             command,
-            cwd=Path(__file__).parents[2],
             env=os.environ | self.env | env,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -139,6 +139,24 @@ def test_three_devices_give_the_same_numbers(bench, tmp_path):
     assert load_result(tmp_path / "r.nc").attrs["device"].startswith("3 x")
 
 
+def test_three_devices_do_not_hang_in_batched_lapack():
+    code = """
+import jax.numpy as jnp, numpy as np
+from jaxcsi.sweep.devices import Batch, Runner
+
+def stage(a):
+    return jnp.linalg.eigvalsh(a @ a.mT).sum() + jnp.linalg.cholesky(a.mT @ a).sum()
+
+run = Runner(Batch(1, 1, 1, 1))
+assert run.rows == 3
+a = np.tile(np.eye(128, dtype=np.float32), (3, 8, 1, 1))
+for _ in range(20):
+    np.testing.assert_allclose(run(stage, (), (), (a,)), 2 * 8 * 128)
+"""
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", code], env=env, check=True, timeout=PATIENCE_S)
+
+
 def test_two_local_workers_give_the_same_numbers(bench, tmp_path):
     pytest.importorskip("distributed")
     bench.close_gate()
@@ -172,4 +190,4 @@ def test_a_users_scheduler_survives_a_killed_worker(bench, tmp_path):
         bench.gate.unlink()
         bench.end(process, 0)
     bench.assert_same_numbers(tmp_path / "r.nc")
-    assert not Path(tmp_path / "r.nc.chunks").exists()
+    assert not (tmp_path / "r.nc.chunks").exists()

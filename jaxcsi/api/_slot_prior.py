@@ -12,7 +12,7 @@ from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import code_blocks, despread, despread_time
 from jaxcsi.dmrs.sequence import gold_sequence
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.io.database import SiteDatabase, cell_indices, scale_powers
+from jaxcsi.io.database import SiteDatabase, cell_indices
 from jaxcsi.io.slot import Slot
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.scsi.database import look_up_cell
@@ -49,7 +49,7 @@ def slot_scsi(slot: Slot, site: SiteDatabase | None) -> Scsi:
             f"({_ports(slot, ~found)}); only their received power is taken as known.",
         )
     stored = np.maximum(scsi.total_power.astype(float) / slot.power, np.finfo(np.float32).tiny)
-    return scale_powers(scsi, _gain(slot, stored, found, powers) / slot.power)
+    return scsi.scaled(_gain(slot, stored, found, powers) / slot.power)
 
 
 def check_site(slot: Slot, site: SiteDatabase) -> None:

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from jaxcsi.api._options import single_method
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import FileName, FileOrArrays
-from jaxcsi.io.database import SiteDatabase, cell_indices, save_database, scale_powers
+from jaxcsi.io.database import SiteDatabase, cell_indices, save_database
 from jaxcsi.io.fields import LEAST_NOISE, relative_noise_var
 from jaxcsi.io.limits import MAX_CELL_BYTES, check_limit
 from jaxcsi.io.soundings import Survey, open_soundings
@@ -113,7 +113,7 @@ def _learn_cell(source: Any, survey: Survey, rows: Int[np.ndarray, " sounding"],
     given = survey.noise_var
     noise_var = None if given is None else np.float32(relative_noise_var(given, power))
     learned = _learn(source, h, noise_var, np.int32(len(rows)), survey.subcarrier_spacing_hz)
-    return scale_powers(jax.device_get(learned), np.array(power, np.float32))
+    return jax.device_get(learned).scaled(np.array(power, np.float32))
 
 
 @functools.partial(jax.jit, static_argnames="spacing_hz")

@@ -96,15 +96,6 @@ def cell_indices(
     return np.floor(position_m[:, :2] / cell_size_m).astype(np.int32)
 
 
-def scale_powers(scsi: Scsi, factor: Float[np.ndarray, "*batch"]) -> Scsi:
-    """``scsi`` with all its powers multiplied by ``factor``."""
-    return scsi._replace(
-        paths=scsi.paths._replace(power=scsi.paths.power * factor[..., None]),
-        diffuse_power=scsi.diffuse_power * factor,
-        fitted_power=scsi.fitted_power * factor[..., None],
-    )
-
-
 def save_database(site: SiteDatabase, path: FileName) -> None:
     """Write a site's database as netCDF, whole or not at all."""
     size_m, index, scsi = site.database

@@ -37,9 +37,14 @@ def join(parts: Float[Array, "*batch 2*k"]) -> Complex[Array, "*batch k"]:
     return jax.lax.complex(*jnp.split(parts, 2, axis=-1))
 
 
+def acting_on_parts(b: Complex[Array, "*batch k n"]) -> Float[Array, "*batch 2*k 2*n"]:
+    """The real matrix ``B`` with ``split(a) @ B = split(a @ b)``."""
+    return jnp.concatenate([split(b), split(1j * b)], axis=-2)
+
+
 @full_precision
 def complex_matmul(
     a: Complex[Array, "*batch m k"], b: Complex[Array, "*batch k n"]
 ) -> Complex[Array, "*batch m n"]:
     """``a @ b`` as one real product, which XLA runs about twice as fast on a CPU."""
-    return join(split(a) @ jnp.concatenate([split(b), split(1j * b)], axis=-2))
+    return join(split(a) @ acting_on_parts(b))

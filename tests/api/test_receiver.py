@@ -14,7 +14,7 @@ from jaxcsi.api.database import build_database
 from jaxcsi.api.estimate import estimate
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io import soundings, spool
-from jaxcsi.io.database import load_database, save_database, scale_powers
+from jaxcsi.io.database import load_database, save_database
 from jaxcsi.paths import Paths
 from tests.foreign import WRITERS, noisy, received, small_site
 from tests.oracle import nmse_db
@@ -126,7 +126,7 @@ def test_a_database_in_other_units_is_scaled(site, reference):
 
 
 def test_one_user_far_from_its_stored_power_is_scaled(site, reference):
-    weak = scale_powers(site.database.scsi, np.float32([1, 1e-4, 1, 1]))
+    weak = site.database.scsi.scaled(np.float32([1, 1e-4, 1, 1]))
     with pytest.warns(InputWarning, match=r"1 of 4 users arrive far .*\(port 0\)"):
         h = estimate(SLOT, dataclasses.replace(site, database=site.database._replace(scsi=weak)))
     assert nmse_db(h, TRUTH) < nmse_db(reference, TRUTH) + 0.2

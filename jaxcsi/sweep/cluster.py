@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+import signal
 import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -118,7 +119,15 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
             raise InputError(
                 f"scheduler {scheduler} does not answer ({error}); check its address."
             ) from None
-        yield Cluster(stack.enter_context(client))
+        stack.enter_context(client)
+        if workers is not None:
+            client.run(_ignore_interrupts)
+        yield Cluster(client)
+
+
+def _ignore_interrupts() -> None:
+    """A terminal sends Ctrl-C to local workers too; it is their parent that should end them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 @contextlib.contextmanager

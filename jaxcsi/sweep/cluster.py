@@ -134,7 +134,7 @@ def _ignore_interrupts() -> None:
 def _main_script_hidden() -> Iterator[None]:
     """Keep new workers from running the caller's script again; its classes are sent by value."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main[name] for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, Any] = {name: main[name] for name in ("__file__", "__spec__") if name in main}
     main.update(dict.fromkeys(hidden))
     try:
         yield

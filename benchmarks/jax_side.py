@@ -22,7 +22,7 @@ from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi, unknown_scsi
 from jaxcsi.scsi.vstd import Vstd
-from jaxcsi.sweep.devices import single_threaded_blas
+from jaxcsi.sweep.threads import managed_threads
 
 Array = np.ndarray
 
@@ -38,7 +38,7 @@ def time_jitted(
     """The time to trace and compile, the warm time, the bytes of its buffers, and the result."""
     arguments = jax.block_until_ready(jax.device_put(arguments))
     compile_s, program = once(lambda: jax.jit(function).lower(*arguments).compile())
-    with single_threaded_blas():  # as in a sweep
+    with managed_threads():  # as in a sweep
         seconds, result = median_seconds(
             lambda: jax.block_until_ready(program(*arguments)), budget_s
         )

@@ -14,6 +14,8 @@ from .api.studies import run_sweep as run_sweep
 from .channel.model import ChannelModel as ChannelModel
 from .channel.model import draw_positions as draw_positions
 from .channel.model import draw_rays as draw_rays
+from .channel.rays import Rays as Rays
+from .channel.rays import Taps as Taps
 from .channel.rays import frequency_response as frequency_response
 from .channel.rays import ray_paths as ray_paths
 from .channel.rays import taps as taps

@@ -24,8 +24,10 @@ from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
 from jaxcsi.sweep.fields import field_value
 from jaxcsi.sweep.methods import unwrap
+from jaxcsi.sweep.threads import managed_threads
 
 
+@managed_threads()
 def build_database(
     soundings: FileOrArrays,
     *,

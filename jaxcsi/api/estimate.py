@@ -21,8 +21,10 @@ from jaxcsi.io.write import check_output
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
 from jaxcsi.sweep.methods import label_of, unwrap
+from jaxcsi.sweep.threads import managed_threads
 
 
+@managed_threads()
 def estimate(
     slot: FileOrArrays,
     database: SiteDatabase | FileName | None = None,

@@ -29,6 +29,7 @@ from jaxcsi.sweep.site import Site
 from jaxcsi.sweep.site_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
 from jaxcsi.sweep.store import Store
 from jaxcsi.sweep.study import Grid, Study
+from jaxcsi.sweep.threads import size_pool
 
 StudyLike = Study | FileName | None
 # On fixed channels the noise averages out over a whole slot, so few trials are enough.
@@ -181,6 +182,7 @@ def copy_study(name: str, to: FileName | None = None) -> Path:
 
 
 def _as_study(study: StudyLike, changes: dict[str, Any]) -> Study:
+    size_pool()  # every run starts here, before anything can start JAX
     if study is None:
         return Study(**changes)
     study = study if isinstance(study, Study) else load_study(study)

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from jaxcsi.cli import studies
+from jaxcsi.cli.cache import use_compilation_cache
+from jaxcsi.cli.settings import parse_settings
 
 _PATH = click.Path(path_type=Path, readable=False)
 
@@ -16,7 +17,7 @@ def _set_option(example: str) -> Any:
         "options",
         multiple=True,
         metavar="NAME=VALUE",
-        callback=lambda context, option, given: studies._changes(given),
+        callback=lambda context, option, given: parse_settings(given),
         help=f"Set one of its options, such as {example}. May be repeated.",
     )
 
@@ -42,7 +43,7 @@ def build(
     """
     from jaxcsi.api.database import build_database
 
-    studies.use_compilation_cache()
+    use_compilation_cache()
     site = build_database(
         soundings, cell_size_m=cell_size, method=method, options=options, out=out, progress=True
     )
@@ -83,7 +84,7 @@ def estimate(
     """
     from jaxcsi.api.estimate import estimate as run
 
-    studies.use_compilation_cache()
+    use_compilation_cache()
     h = run(slot, site_file, estimator=estimator, options=options, out=out)
     click.echo(f"Wrote {out}: h has the shape {h.shape} (user, subcarrier, row, column)")
 

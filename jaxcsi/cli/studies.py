@@ -1,21 +1,14 @@
 """The commands that run studies and show their results."""
 
-import os
-import tomllib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from jaxcsi.errors import InputError
+from jaxcsi.cli.cache import use_compilation_cache
+from jaxcsi.cli.settings import parse_settings, parse_value
 
-_CACHE_BYTES = 2**29
-# Arguments of the functions behind the commands, which --set must not reach.
-_NOT_KEYS = (
-    *("study", "channels", "out", "fastest", "drop"),
-    *("workers", "scheduler", "memory_gb", "overwrite", "progress"),
-)
 _FILE = click.Path(path_type=Path)
 
 
@@ -95,7 +88,7 @@ def evaluate(
     from jaxcsi.api import studies
 
     for name in ("cell_size_m", "soundings", "snr_db", "estimator"):
-        options[name] = None if options[name] is None else _value(options[name])
+        options[name] = None if options[name] is None else parse_value(options[name])
     inputs = {"channels": channels, "study": study, "array": array, "fastest": fastest}
     _run(studies.evaluate, inputs, out or Path(f"{channels.resolve().stem}-result.nc"), **options)
 
@@ -110,7 +103,7 @@ def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: in
     from jaxcsi.api import studies
 
     use_compilation_cache()
-    channels = studies.generate(study, out, drop=drop, **_changes(settings, seed=seed))
+    channels = studies.generate(study, out, drop=drop, **parse_settings(settings, seed=seed))
     click.echo(f"Wrote {len(channels.position_m)} positions on a {channels.array} array to {out}.")
 
 
@@ -130,7 +123,7 @@ def plot(result: Path, out: Path | None, select: Sequence[str], **view: Any) -> 
     out = out or result.with_name(f"{result.stem}.png")
     for role in ("lines", "panels"):
         view[role] = view[role] and [name.strip() for name in view[role].split(",")]
-    analysis.plot(result, out, select=_changes(select) or None, **view)
+    analysis.plot(result, out, select=parse_settings(select) or None, **view)
     click.echo(f"Wrote {out}.")
 
 
@@ -194,26 +187,6 @@ def check() -> None:
 COMMANDS = [sweep, evaluate, generate, plot, export, studies, check]
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX has been told otherwise."""
-    import jax
-    import platformdirs
-
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.values["jax_compilation_cache_dir"] is not None:
-        return
-    folder = platformdirs.user_cache_path("jaxcsi") / "compiled"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return  # a read-only home only costs time
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
-            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-
-
 def _run(
     function: Callable[..., Any],
     inputs: dict[str, Any],
@@ -227,7 +200,7 @@ def _run(
     from jaxcsi.sweep.dataset import format_table
 
     how = {name: options.pop(name) for name in ("workers", "scheduler", "memory_gb", "overwrite")}
-    changes = _changes(settings, **options)
+    changes = parse_settings(settings, **options)
     inputs = {name: value for name, value in inputs.items() if value is not None} | changes
     use_compilation_cache()
     if dry_run:
@@ -245,32 +218,3 @@ def _run(
     click.echo(format_table(result))
     written = [path for path in (out, out.with_suffix(".png")) if path.exists()]
     click.echo(f"Wrote {' and '.join(map(str, written))}.")
-
-
-def _changes(settings: Sequence[str], **options: Any) -> dict[str, Any]:
-    """``KEY=VALUE`` pairs and the options that were given, with dotted keys as nested tables."""
-    changes = {name: value for name, value in options.items() if value is not None}
-    for setting in settings:
-        key, equals, text = setting.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"'{setting}' sets nothing; write KEY=VALUE, such as snr_db=0,15.")
-        *parents, name = key.strip().lower().replace("-", "_").split(".")
-        if not parents and name in _NOT_KEYS:
-            raise InputError(f"{name} is no key of a study; see --help for its option.")
-        table = changes
-        for parent in parents:
-            table = table.setdefault(parent, {}) if isinstance(table, dict) else table
-        if not isinstance(table, dict) or name in table:
-            raise InputError(f"{key} is set twice; keep one.")
-        table[name] = _value(text)
-    return changes
-
-
-def _value(text: str) -> Any:
-    """A TOML value, or bare text; commas make a list."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        if "," not in text and not text.startswith("["):
-            return text.strip()
-        return [_value(item) for item in text.strip("[] ").split(",") if item.strip()]

@@ -1,5 +1,7 @@
 """What the users send and what the base station receives."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,10 +29,17 @@ def transmit(
     return jnp.sum(sent[..., None, None] * h, axis=1)
 
 
+def white_noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
+    """Circular Gaussian noise of variance 1. A longer first axis keeps the earlier values."""
+    # One flat real draw compiles ten times faster than a complex one with several axes. It is in
+    # single precision always, so that a seed gives the same noise with x64 on.
+    flat = jax.random.normal(key, (2 * math.prod(shape),), jnp.float32)
+    parts = math.sqrt(0.5) * jax.lax.optimization_barrier(flat).reshape(*shape, 2)
+    return jax.lax.complex(parts[..., 0], parts[..., 1])
+
+
 def add_noise(
     key: PRNGKeyArray, signal: Complex[Array, "*shape"], noise_var: ArrayLike
 ) -> Complex[Array, "*shape"]:
     """Add circular Gaussian noise of variance ``noise_var`` to each complex entry."""
-    # Drawn in single precision always, so that a seed gives the same noise with x64 on.
-    noise = jax.random.normal(key, signal.shape, jnp.complex64)
-    return signal + (jnp.sqrt(noise_var) * noise).astype(signal.dtype)
+    return signal + (jnp.sqrt(noise_var) * white_noise(key, signal.shape)).astype(signal.dtype)

@@ -74,7 +74,7 @@ def pooled_spectrum(
         s, q = jax.vmap(on_grid)(jnp.stack([root.T @ root, z @ z.T / beams]))[0]
         return jnp.maximum(s, 0) + rounding, jnp.maximum(q, 0) + rounding, z
 
-    def update(_: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def update(_round: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         gamma, s, q, _ = carry
         gamma *= jnp.minimum(q / (s + 1 / (beams * plausible)), 10) ** _STEP
         return gamma, *statistics(gamma)

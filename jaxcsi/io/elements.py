@@ -1,7 +1,6 @@
 """From a file's flat list of antennas to rows that run up and columns that run along +y."""
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Callable
 
@@ -9,8 +8,8 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxcsi.errors import InputError, InputWarning, choose
-from jaxcsi.io.limits import MAX_ANTENNAS, check_limit
 from jaxcsi.paths import PlanarArray
+from jaxcsi.sweep.fields import parse_array
 
 Grid = Int[np.ndarray, "row column"]
 
@@ -27,16 +26,9 @@ class Layout:
     @classmethod
     def parse(cls, array: PlanarArray | str | None, fastest: str | None) -> "Layout":
         """From ``"4x16"`` and ``"row"`` or ``"column"``."""
-        if array is not None and not isinstance(array, PlanarArray):
-            match = re.fullmatch(r"\s*(\d{1,9})\s*[x\u00d7]\s*(\d{1,9})\s*", str(array).lower())
-            if not match:
-                raise InputError(f"array is '{array}'; give rows x columns, such as 4x16.")
-            array = PlanarArray(int(match[1]), int(match[2]))
-        if array is not None:
-            check_limit("array", array.size, MAX_ANTENNAS, "antennas")
         if fastest is not None:
             fastest = choose("fastest", fastest, {"row": "row", "column": "column"})
-        return cls(array, fastest)
+        return cls(None if array is None else parse_array(array), fastest)
 
     def require(self, label: str, num_antennas: int) -> PlanarArray:
         """The array, which must be known and have ``num_antennas``."""

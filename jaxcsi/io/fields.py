@@ -8,7 +8,8 @@ from jaxtyping import Float
 
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import Arrays, Variable
-from jaxcsi.io.limits import MAX_ANTENNAS, MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
+from jaxcsi.io.limits import MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
+from jaxcsi.sweep.fields import MAX_ANTENNAS
 
 _MIN_SPACING_HZ, _MAX_SPACING_HZ = 1e3, 1e9
 # Powers are kept in single precision, with room for weak paths below.

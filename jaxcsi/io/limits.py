@@ -7,7 +7,6 @@ MAX_TEXT_BYTES = 256 * MIB
 MAX_ARRAY_BYTES = 8192 * MIB
 MAX_POSITIONS = 10_000_000
 MAX_SUBCARRIERS = 16_384
-MAX_ANTENNAS = 4096
 MAX_CELL_BYTES = 1024 * MIB
 
 # Channels are close to noise and hardly compress, so a large array in a tiny file is not data.

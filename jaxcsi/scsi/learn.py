@@ -53,7 +53,7 @@ def estimate_noise_var(
 
     It assumes that paths fill well under half of the delay-beam bins.
     """
-    taper = np.blackman(h.shape[1] + 2)[1:-1]
-    taper = jnp.asarray(taper / np.sqrt(np.mean(taper**2)), h.real.dtype)[:, None, None]
+    window = np.blackman(h.shape[1] + 2)[1:-1]
+    taper = jnp.asarray(window / np.sqrt(np.mean(window**2)), h.real.dtype)[:, None, None]
     spectrum = squared_magnitude(jnp.fft.fftn(h * taper, axes=(1, 2, 3), norm="ortho"))
     return jnp.median(spectrum.reshape(len(h), -1), axis=1).sum() / (num_used * jnp.log(2.0))

@@ -13,17 +13,15 @@ import jax
 from jaxcsi.errors import InputError
 from jaxcsi.sweep.dataset import package_version
 from jaxcsi.sweep.devices import (
-    POOL_SIZE_VARIABLE,
     Batch,
     Hardware,
     Runner,
-    available_cores,
     local_hardware,
-    single_threaded_blas,
 )
 from jaxcsi.sweep.jobs import World
 from jaxcsi.sweep.methods import OWN_MODULE_PREFIX
 from jaxcsi.sweep.tasks import Piece, Task, run_task
+from jaxcsi.sweep.threads import POOL_SIZE_VARIABLE, available_cores, managed_threads
 
 _CONNECT_TIMEOUT_S = 10
 _CACHE_SETTINGS = (
@@ -93,7 +91,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
         import distributed
     except ImportError:
         raise InputError(
-            "workers need Dask; install it with pip install 'jaxcsi[cluster]'."
+            "workers need Dask; install jaxcsi with its extra: pip install '.[cluster]'."
         ) from None
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
@@ -175,5 +173,5 @@ def _describe_worker() -> tuple[str, Hardware]:
 
 
 def _work(task: bytes, world: World, batch: Batch, x64: bool) -> list[Piece]:
-    with jax.enable_x64(x64), single_threaded_blas():
+    with jax.enable_x64(x64), managed_threads():
         return list(run_task(_unpack(task), world, Runner(batch)))

@@ -1,25 +1,15 @@
 """Running a stage over drops: compiled once for its shapes, and sharded over the devices."""
 
 import functools
-import importlib
-import os
-import re
-import warnings
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import threadpoolctl
-from jax._src import xla_bridge
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.errors import InputWarning
-
-POOL_SIZE_VARIABLE = "PJRT_NPROC"
-_THREADS_PER_CPU_DEVICE = 4
+from jaxcsi.sweep.threads import size_pool
 
 
 class Hardware(NamedTuple):
@@ -60,52 +50,12 @@ def local_hardware() -> Hardware:
 
 
 def _local_devices() -> list[Any]:
-    usable = _usable_cpu_devices()
+    usable = size_pool()
     chosen = jax.config.values["jax_default_device"]
     if isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[:1]
     devices = jax.local_devices() if chosen is None else [chosen]
     return devices[:usable] if devices[0].platform == "cpu" else devices
-
-
-def available_cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _usable_cpu_devices() -> int:
-    """How many CPU devices can run at once, after making XLA's thread pool large enough.
-
-    A batched LAPACK call or an FFT holds one thread of the pool while it waits for others. The
-    devices share that pool, and hang for good if all its threads wait.
-    """
-    flag = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
-    wanted = max(jax.config.values["jax_num_cpu_devices"], int(flag[1]) if flag else 1)
-    if wanted == 1:
-        return 1
-    threads = int(os.environ.get(POOL_SIZE_VARIABLE, available_cores()))
-    needed = _THREADS_PER_CPU_DEVICE * wanted
-    if threads < needed and not xla_bridge.backends_are_initialized():
-        os.environ[POOL_SIZE_VARIABLE] = str(needed)
-    elif threads < needed:
-        usable = max(1, threads // _THREADS_PER_CPU_DEVICE)
-        message = (
-            f"using {usable} of {wanted} CPU devices, since JAX started with too few threads for "
-            f"more; set {POOL_SIZE_VARIABLE}={needed} before starting Python."
-        )
-        warnings.warn(message, InputWarning, stacklevel=2)
-        return usable
-    return wanted
-
-
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """Keep LAPACK's own threads out of the way of XLA's, which already share out the batches.
-
-    Two pools on the same cores spin against each other, and can triple the time.
-    """
-    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
-    return threadpoolctl.threadpool_limits(1, user_api="blas")
 
 
 def map_leading(function: Callable[[Any], Any], items: Any, width: int | None = None) -> Any:

@@ -12,10 +12,11 @@ from tqdm import tqdm
 from jaxcsi.sweep.budget import Cost, fit
 from jaxcsi.sweep.cluster import Cluster
 from jaxcsi.sweep.dataset import build_dataset
-from jaxcsi.sweep.devices import Batch, Runner, local_hardware, single_threaded_blas
+from jaxcsi.sweep.devices import Batch, Runner, local_hardware
 from jaxcsi.sweep.plan import Plan
 from jaxcsi.sweep.store import Store
 from jaxcsi.sweep.tasks import Piece, Task, run_task
+from jaxcsi.sweep.threads import managed_threads
 
 # Fewer units than this give too rough an idea of the spread to stop on.
 _FIRST_LOOK_UNITS = 8
@@ -120,7 +121,7 @@ class Engine:
         if self.cluster:
             yield from self.cluster.pieces(tasks, self.plan.world, batch)
             return
-        with single_threaded_blas():
+        with managed_threads():
             for task in tasks:
                 yield from run_task(task, self.plan.world, Runner(batch))
 

@@ -5,14 +5,13 @@ all points of a study see the same scenes and the same noise.
 """
 
 import enum
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float, Int, PRNGKeyArray
 
-from jaxcsi.dmrs.transmit import transmit
+from jaxcsi.dmrs.transmit import transmit, white_noise
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Scalar
 from jaxcsi.link import Link
@@ -38,14 +37,6 @@ def key_of(seed: ArrayLike, stream: Stream, *indices: ArrayLike) -> PRNGKeyArray
     for index in (int(stream), *indices):
         key = jax.random.fold_in(key, index)
     return key
-
-
-def white_noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
-    """Circular Gaussian noise of variance 1. A longer first axis keeps the earlier values."""
-    # One flat real draw compiles ten times faster than a complex one with several axes.
-    flat = jax.random.normal(key, (2 * math.prod(shape),), jnp.float32)
-    parts = math.sqrt(0.5) * jax.lax.optimization_barrier(flat).reshape(*shape, 2)
-    return jax.lax.complex(parts[..., 0], parts[..., 1])
 
 
 def learn_cells(

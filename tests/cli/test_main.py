@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from jaxcsi.cli import main, studies
+from jaxcsi.cli import main, receiver
 from tests.foreign import mat5, mat73, small_site
 from tests.oracle import nmse_db
 
@@ -14,7 +14,7 @@ from tests.oracle import nmse_db
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(studies, "use_compilation_cache", lambda: None)
+    monkeypatch.setattr(receiver, "use_compilation_cache", lambda: None)
     return lambda line: CliRunner().invoke(main, line.split(), catch_exceptions=False)
 
 

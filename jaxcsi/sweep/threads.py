@@ -1,0 +1,61 @@
+"""Keeping XLA's and LAPACK's threads out of each other's way on a CPU."""
+
+import contextlib
+import functools
+import importlib
+import os
+import re
+import warnings
+from collections.abc import Iterator
+
+import jax
+import threadpoolctl
+from jax._src import xla_bridge
+
+from jaxcsi.errors import InputWarning
+
+POOL_SIZE_VARIABLE = "PJRT_NPROC"
+_THREADS_PER_CPU_DEVICE = 4
+
+
+def available_cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def size_pool() -> int:
+    """Make XLA's thread pool large enough, and return how many CPU devices can run at once.
+
+    A batched LAPACK call or an FFT holds one thread of the pool while it waits for others, so
+    independent ones hang for good once all threads wait. A pool of one runs them in turn.
+    """
+    flag = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
+    wanted = max(1, jax.config.values["jax_num_cpu_devices"], int(flag[1]) if flag else 1)
+    threads = int(os.environ.get(POOL_SIZE_VARIABLE, available_cores()))
+    needed = _THREADS_PER_CPU_DEVICE * wanted
+    if threads >= needed or threads == wanted == 1:
+        return wanted
+    if not xla_bridge.backends_are_initialized():
+        os.environ[POOL_SIZE_VARIABLE] = str(needed)
+        return wanted
+    usable = max(1, threads // _THREADS_PER_CPU_DEVICE)
+    if usable < wanted:
+        message = (
+            f"using {usable} of {wanted} CPU devices, since JAX started with too few threads for "
+            f"more; set {POOL_SIZE_VARIABLE}={needed} before starting Python."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    return usable
+
+
+@contextlib.contextmanager
+def managed_threads() -> Iterator[None]:
+    """Size XLA's pool, and hold LAPACK to one thread, since XLA already shares out the batches.
+
+    Two pools on the same cores spin against each other, and can triple the time.
+    """
+    size_pool()
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
+    with threadpoolctl.threadpool_limits(1, user_api="blas"):
+        yield

@@ -1,0 +1,68 @@
+"""Make every dataset and figure in results/ again: python -m scripts.remake_results [NAME ...].
+
+Studies run side by side, one to a core. The figures that the docs quote are then updated.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from scripts import quoted_figures
+
+ROOT = Path(__file__).parents[1]
+_ON_FILES = "trivial,lmmse,omp,vsd,em-amp,sa-bce-printed,sa-wbce-printed,sa-bce,sa-wbce"
+_EVALUATE = [
+    *("--array", "4x16", "--trials", "2", "--snr-db", "-10,0,15,20,30"),
+    *("--estimators", f"{_ON_FILES},sa-joint,sa-adaptive", "--set", "metrics=nmse,scsi_error"),
+]
+
+
+def commands(channels: Path | None) -> dict[str, list[str]]:
+    """The arguments of ``jaxcsi`` that make each result."""
+    made = {study.stem: ["sweep", str(study)] for study in sorted(ROOT.glob("sweeps/*.toml"))}
+    if channels is not None:
+        for file in sorted(channels.glob("quadriga-*.mat")):
+            made[file.stem] = ["evaluate", str(file), "--fastest", "column", *_EVALUATE]
+        for file in sorted(channels.glob("sionna-*.npz")):
+            made[file.stem] = ["evaluate", str(file), *_EVALUATE]
+    return made
+
+
+def make(name: str, arguments: list[str]) -> None:
+    """Run one command on one thread."""
+    start = time.perf_counter()
+    out = ["--out", str(ROOT / "results" / f"{name}.nc")]
+    subprocess.run(
+        [sys.executable, "-m", "jaxcsi", *arguments, *out],
+        env=os.environ | {"PJRT_NPROC": "1"},
+        stdout=subprocess.DEVNULL,
+        check=True,
+    )
+    print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="only results whose names start with these")
+    parser.add_argument("--channels", type=Path, help="folder of the QuaDRiGa and Sionna files")
+    parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 4))
+    parser.add_argument("--resume", action="store_true", help="keep what is already computed")
+    options = parser.parse_args()
+    afresh = [] if options.resume else ["--overwrite"]
+    with ThreadPoolExecutor(options.jobs) as pool:
+        runs = [
+            pool.submit(make, name, arguments + afresh)
+            for name, arguments in commands(options.channels).items()
+            if name.startswith(tuple(options.names or [""]))
+        ]
+    for run in runs:
+        run.result()
+    quoted_figures.main()
+
+
+if __name__ == "__main__":
+    main()

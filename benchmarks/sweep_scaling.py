@@ -3,7 +3,7 @@
 Each size runs in a fresh process and writes its chunks and its result, as a real run does. A short
 run comes first in that process, so that compilation is reported apart.
 
-    python benchmarks/sweep_scaling.py [--pairs 12800 51200 204800]
+    python -m benchmarks.sweep_scaling [--pairs 12800 51200 204800]
 """
 
 import argparse

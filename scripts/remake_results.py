@@ -19,6 +19,10 @@ _EVALUATE = [
     *("--array", "4x16", "--trials", "2", "--snr-db", "-10,0,15,20,30"),
     *("--estimators", f"{_ON_FILES},sa-joint,sa-adaptive", "--set", "metrics=nmse,scsi_error"),
 ]
+_SCSI = [
+    *("--array", "4x16", "--trials", "1", "--set", "metrics=scsi_error"),
+    *("--set", "scsi=vstd,somp", "--set", "sounding_subcarriers=120,180"),
+]
 
 
 def commands(channels: Path | None) -> dict[str, list[str]]:
@@ -27,6 +31,8 @@ def commands(channels: Path | None) -> dict[str, list[str]]:
     if channels is not None:
         for file in sorted(channels.glob("quadriga-*.mat")):
             made[file.stem] = ["evaluate", str(file), "--fastest", "column", *_EVALUATE]
+        for file in channels.glob("quadriga-*-300ns.mat"):
+            made["scsi-on-quadriga"] = ["evaluate", str(file), "--fastest", "column", *_SCSI]
         for file in sorted(channels.glob("sionna-*.npz")):
             made[file.stem] = ["evaluate", str(file), *_EVALUATE]
     return made

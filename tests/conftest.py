@@ -2,7 +2,17 @@ from pathlib import Path
 
 import pytest
 
+from jaxcsi.sweep.threads import managed_threads, size_pool
+
+size_pool()  # before any test module starts JAX
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def threads():
+    """The threads of the commands, also for tests that compile the pure functions themselves."""
+    with managed_threads():
+        yield
 
 
 @pytest.fixture(scope="session")

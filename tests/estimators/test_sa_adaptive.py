@@ -42,7 +42,7 @@ def scene():
     paths = oracle.random_paths(rng, 4, 4, max_delay_s=1.5e-6)
     h = oracle.fading_channels(rng, paths, LINK)
     y = np.asarray(jax.jit(transmit, static_argnums=0)(LINK.dmrs, h))
-    y = y + np.sqrt(NOISE_VAR) * oracle.complex_normal(rng, *y.shape)
+    y = np.complex64(y + np.sqrt(NOISE_VAR) * oracle.complex_normal(rng, *y.shape))
     run = jax.jit(lambda e, scsi: e.apply(LINK, e.prepare(LINK, scsi, NOISE_VAR), y))
     return paths, lambda name, scsi: oracle.nmse_db(run(ESTIMATORS[name](), scsi), h)
 

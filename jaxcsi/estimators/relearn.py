@@ -19,7 +19,7 @@ from jaxcsi.link import Link
 from jaxcsi.metrics import squared_magnitude
 
 OVERSAMPLING = 4
-# The fixed point is the same for any step; above 1.5 the rounds begin to oscillate.
+# The fixed point is the same for any step, and a longer one needs fewer rounds.
 _STEP = 1.25
 # A beam is taken to hold a cluster from this many times the noise of one least-squares gain.
 _DETECTION = 6.0

@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 from jaxcsi.channel.clusters import large_scale, urban_clusters
 from jaxcsi.channel.model import ChannelModel, draw_rays
 from jaxcsi.channel.rays import taps
-from jaxcsi.channel.tables import TABLES, Scenario
+from jaxcsi.channel.scenarios import TABLES
+from jaxcsi.channel.tables import Scenario
 from jaxcsi.dmrs.transmit import add_noise, transmit
 from jaxcsi.estimators.sa_bce import SaBce
 from jaxcsi.estimators.trivial import Trivial

@@ -8,8 +8,7 @@ from jax.scipy.special import erfc
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcsi.channel import tables
-from jaxcsi.channel.profiles import Profile
-from jaxcsi.channel.tables import MACRO, Scenario
+from jaxcsi.channel.tables import MACRO, Profile, Scenario
 
 # A cluster has six random values (delay, power, four angles), and so have the large-scale
 # parameters (K, delay spread, four angle spreads).

@@ -11,10 +11,10 @@ from jaxcsi._tracing import check_range, settings
 from jaxcsi.channel import clusters as steps
 from jaxcsi.channel.clusters import Clusters
 from jaxcsi.channel.fields import DRAWS_PER_FIELD, SPECTRA, gaussian_fields, travelling_phase
-from jaxcsi.channel.profiles import PROFILES, Profile
 from jaxcsi.channel.rays import Rays, subcluster_of_ray
+from jaxcsi.channel.scenarios import PROFILES, TABLES
 from jaxcsi.channel.series import cosine, rotation, sine
-from jaxcsi.channel.tables import MACRO, RAY_OFFSETS, RAYS_PER_CLUSTER, TABLES, Scenario
+from jaxcsi.channel.tables import MACRO, RAY_OFFSETS, RAYS_PER_CLUSTER, Profile, Scenario
 from jaxcsi.errors import InputError, choose
 
 SPEED_OF_LIGHT_M_PER_S = 299_792_458.0

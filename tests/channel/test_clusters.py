@@ -5,8 +5,7 @@ import pytest
 from scipy import stats
 
 from jaxcsi.channel.clusters import LargeScale, profile_clusters, urban_clusters
-from jaxcsi.channel.profiles import PROFILES
-from jaxcsi.channel.tables import TABLES
+from jaxcsi.channel.scenarios import PROFILES, TABLES
 
 POSITION_M = np.float32([100, 0, 1.5])
 SPREAD_DEG = np.float32([14, 60, 3, 9])

@@ -6,10 +6,10 @@ import pytest
 
 from jaxcsi.channel import tables
 from jaxcsi.channel.clusters import large_scale, urban_clusters
-from jaxcsi.channel.profiles import PROFILES
+from jaxcsi.channel.scenarios import PROFILES, TABLES
 
 ORDER = ["K", "DS", "ASD", "ASA", "ZSD", "ZSA"]
-COLUMNS = [(version, name) for version, names in tables.TABLES.items() for name in names]
+COLUMNS = [(version, name) for version, names in TABLES.items() for name in names]
 # Carriers on both sides of the tables' floors, and users on both sides of the ZSD floor and mast.
 POINTS = [(1.0, 20.0, 1.5), (6.7, 120.0, 13.5), (28.0, 900.0, 4.5)]
 
@@ -49,7 +49,7 @@ def mean_lg_zsd(standard, name, distance_m, height_m):
     ("version", "medians"), [("v16.1", [92.4, 14.2, 64.6, 8.9]), ("v19.2", [73.7, 8.3, 57.5, 9.1])]
 )
 def test_uma_medians_at_the_default_carrier(version, medians):
-    value = logarithms(tables.TABLES[version]["uma-los"], 6.7, [100.0, 0, 1.5], np.zeros(6))
+    value = logarithms(TABLES[version]["uma-los"], 6.7, [100.0, 0, 1.5], np.zeros(6))
     np.testing.assert_allclose(10 ** value[[1, 2, 3, 5]] * [1e9, 1, 1, 1], medians, atol=0.05)
 
 
@@ -60,7 +60,7 @@ def test_ray_offsets_have_unit_spread():
 @pytest.mark.parametrize(("version", "name"), COLUMNS)
 def test_large_scale_parameters_have_the_standards_moments(standard, version, name):
     column = standard["table_7_5_6"][version]["scenarios"][json_name(name)]
-    scenario, k_db = tables.TABLES[version][name], column["k_db"] or {"mu": 0, "sigma": 0}
+    scenario, k_db = TABLES[version][name], column["k_db"] or {"mu": 0, "sigma": 0}
     for carrier_ghz, distance_m, height_m in POINTS:
         floored = max(carrier_ghz, column["fc_floor_ghz"])
         moments = {
@@ -93,14 +93,14 @@ def test_large_scale_parameters_have_the_standards_moments(standard, version, na
 def test_spreads_are_capped(standard):
     caps = [standard["spread_caps_deg"][x] for x in ORDER[2:]]
     normal = [0, 0, 50, 200, 2000, 20000]
-    value = logarithms(tables.TABLES["v16.1"]["uma-nlos"], 6.7, [100.0, 0, 1.5], normal)
+    value = logarithms(TABLES["v16.1"]["uma-nlos"], 6.7, [100.0, 0, 1.5], normal)
     np.testing.assert_allclose(10 ** value[2:], caps, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("version", "name"), COLUMNS)
 def test_cluster_parameters_are_the_standards(standard, version, name):
     column = standard["table_7_5_6"][version]["scenarios"][json_name(name)]
-    scenario = tables.TABLES[version][name]
+    scenario = TABLES[version][name]
     site, state = json_name(name).split("_")
     assert scenario.num_clusters == column["n_clusters"]
     assert scenario.delay_ratio == column["r_tau"]

@@ -4,6 +4,7 @@ An importer is a module with ``recognises(arrays) -> bool`` and
 ``read(arrays, layout) -> ChannelSet``. The first in this list that recognises a source reads it.
 """
 
-from jaxcsi.io.importers import deepmimo, deepmimo_v3, path_list, quadriga, responses, sionna, taps
+from importlib import import_module
 
-IMPORTERS = (quadriga, sionna, taps, responses, deepmimo, deepmimo_v3, path_list)
+_NAMES = ("quadriga", "sionna", "taps", "responses", "deepmimo", "deepmimo_v3", "path_list")
+IMPORTERS = [import_module(f"{__name__}.{name}") for name in _NAMES]

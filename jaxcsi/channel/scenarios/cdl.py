@@ -1,23 +1,8 @@
 """The clustered delay line profiles of 3GPP TR 38.901 (Tables 7.7.1-1 to 7.7.1-5)."""
 
-from typing import NamedTuple
+from jaxcsi.channel.tables import Profile
 
-
-class Profile(NamedTuple):
-    """One CDL profile. Angles are in degrees and run AOD, AOA, ZOD, ZOA.
-
-    Attributes:
-        direct_power_db: The specular ray, which shares the first cluster's delay and angles.
-        cluster_spread_deg: The spread of the rays in a cluster, for each angle.
-        clusters: Rows of normalised delay, power in dB and the four angles.
-    """
-
-    direct_power_db: float | None
-    cluster_spread_deg: tuple[float, float, float, float]
-    clusters: tuple[tuple[float, float, float, float, float, float], ...]
-
-
-PROFILES = {
+SCENARIOS = {
     "cdl-a": Profile(
         direct_power_db=None,
         cluster_spread_deg=(5.0, 11.0, 3.0, 3.0),

@@ -1,0 +1,85 @@
+"""The urban macro cell of 3GPP TR 38.901, with and without line of sight."""
+
+import dataclasses
+
+from jaxcsi.channel.tables import MACRO, Fit, Scenario
+
+_LOS = Scenario(
+    site=MACRO,
+    min_carrier_ghz=6.0,
+    k_db=(9.0, 3.5),
+    lg_ds=(Fit(-6.955, -0.0963), Fit(0.66)),
+    lg_asd=(Fit(1.06, 0.1114), Fit(0.28)),
+    lg_asa=(Fit(1.81), Fit(0.2)),
+    lg_zsa=(Fit(0.95), Fit(0.16)),
+    lg_zsd=(0.75, 0.4),
+    lg_zsd_per_km=-2.1,
+    lg_zsd_floor=-0.5,
+    cross_correlation=(
+        (-0.4,),
+        (0.0, 0.4),
+        (-0.2, 0.8, 0.0),
+        (0.0, -0.2, 0.5, -0.3),
+        (0.0, 0.0, 0.0, 0.4, 0.0),
+    ),
+    correlation_distance_m=(12, 30, 18, 15, 15, 15),
+    cluster_correlation_distance_m=40,
+    num_clusters=12,
+    delay_ratio=2.5,
+    azimuth_scaling=1.146,
+    zenith_scaling=1.104,
+    cluster_ds_ns=Fit(6.5622, -3.4084),
+    cluster_asd_deg=5.0,
+    cluster_asa_deg=11.0,
+)
+_NLOS = Scenario(
+    site=MACRO,
+    min_carrier_ghz=6.0,
+    k_db=None,
+    lg_ds=(Fit(-6.28, -0.204), Fit(0.39)),
+    lg_asd=(Fit(1.5, -0.1144), Fit(0.28)),
+    lg_asa=(Fit(2.08, -0.27), Fit(0.11)),
+    lg_zsa=(Fit(1.512, -0.3236), Fit(0.16)),
+    lg_zsd=(0.9, 0.49),
+    lg_zsd_per_km=-2.1,
+    lg_zsd_floor=-0.5,
+    cross_correlation=(
+        (0.0,),
+        (0.0, 0.4),
+        (0.0, 0.6, 0.4),
+        (0.0, -0.5, 0.5, 0.0),
+        (0.0, 0.0, -0.1, 0.0, 0.0),
+    ),
+    correlation_distance_m=(1, 40, 50, 50, 50, 50),
+    cluster_correlation_distance_m=50,
+    num_clusters=20,
+    delay_ratio=2.3,
+    azimuth_scaling=1.289,
+    zenith_scaling=1.178,
+    cluster_ds_ns=Fit(6.5622, -3.4084),
+    cluster_asd_deg=2.0,
+    cluster_asa_deg=15.0,
+)
+
+SCENARIOS = {"uma-los": _LOS, "uma-nlos": _NLOS}
+# Release 19 refitted the spreads and left the rest.
+REFITS = {
+    "v19.2": {
+        "uma-los": dataclasses.replace(
+            _LOS,
+            lg_ds=(Fit(-7.067, -0.0794), Fit(0.57, 0.026)),
+            lg_asd=(Fit(0.92), Fit(0.31)),
+            lg_asa=(Fit(1.76), Fit(0.19)),
+            lg_zsa=(Fit(0.96), Fit(0.15)),
+            cluster_asd_deg=3.58,
+        ),
+        "uma-nlos": dataclasses.replace(
+            _NLOS,
+            lg_ds=(Fit(-6.47, -0.134), Fit(0.39)),
+            lg_asd=(Fit(1.09), Fit(0.44)),
+            lg_asa=(Fit(2.04, -0.25), Fit(0.17, -0.03)),
+            lg_zsa=(Fit(1.445, -0.2856), Fit(0.17)),
+            cluster_asd_deg=1.8,
+        ),
+    },
+}

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcsi._versions import check_format_version
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.formats import list_contents
 from jaxcsi.io.formats.stored import Block, Contents, Stored, in_memory, join_parts
@@ -20,7 +21,6 @@ from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
 FileName = str | os.PathLike[str]
 FileOrArrays = FileName | Mapping[Any, Any]
 
-FORMAT_VERSION = 1
 _PART_SUFFIXES = (("_real", "_imag"), ("_re", "_im"), ("_r", "_i"))
 _PART_DIMS = ("complex", "ri", "reim", "_pfnc_complex")
 
@@ -154,14 +154,6 @@ class Arrays:
             return []
         return sorted(self.path.iterdir()) if self.path.is_dir() else [self.path]
 
-    def check_version(self) -> None:
-        """Refuse a file that a later release wrote."""
-        if "format_version" in self and (version := self.scalar("format_version")) > FORMAT_VERSION:
-            raise InputError(
-                f"{self.label}: format_version is {version:g}, but this release reads up to "
-                f"{FORMAT_VERSION}; upgrade jaxcsi."
-            )
-
     def warn_of_misspelt(self, known: Sequence[str]) -> None:
         """Warn of a name that is unknown but close to a known one that is absent."""
         absent = {_plain(name): name for name in known if name not in self}
@@ -208,7 +200,8 @@ def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arr
         else:
             kind = type(source).__name__
             raise InputError(f"{label} is a {kind}; give a file name or a dict of named arrays.")
-        arrays.check_version()
+        if "format_version" in arrays:
+            check_format_version(arrays.label, arrays.scalar("format_version"))
         yield arrays
 
 

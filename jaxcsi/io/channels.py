@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxcsi._versions import stamp
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays
 from jaxcsi.io.elements import Layout
 from jaxcsi.io.importers import IMPORTERS
-from jaxcsi.io.write import stamp, write_arrays
+from jaxcsi.io.write import write_arrays
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.sweep.channel_set import ChannelSet
 

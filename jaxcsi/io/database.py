@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
 
+from jaxcsi._versions import stamp
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, open_arrays
 from jaxcsi.io.fields import read_spacing_hz
-from jaxcsi.io.write import check_output, stamp, write_arrays
+from jaxcsi.io.write import check_output, write_arrays
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.records import Scsi

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from jaxcsi._files import atomic_path
+from jaxcsi._versions import check_format_version, stamp
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName, reading
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
-from jaxcsi.io.write import stamp
-from jaxcsi.sweep.store import WAYS_OUT, Record, Store, check_format_version
+from jaxcsi.sweep.store import WAYS_OUT, Record, Store
 
 _GROUP = "checkpoint"
 

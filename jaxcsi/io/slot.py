@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Complex, Float
 
+from jaxcsi._versions import stamp
 from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, Dmrs
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays
@@ -17,7 +18,7 @@ from jaxcsi.io.fields import (
     read_positions,
     read_spacing_hz,
 )
-from jaxcsi.io.write import stamp, write_arrays
+from jaxcsi.io.write import write_arrays
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Collection, Iterable
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import xarray as xr
 
 from jaxcsi._files import atomic_path, check_writable
 from jaxcsi.errors import InputError
-from jaxcsi.io.arrays import FORMAT_VERSION, FileName
+from jaxcsi.io.arrays import FileName
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".nc")
 _MAX_MAT_BYTES = 2**31
@@ -30,15 +29,6 @@ def check_output(
     if path.suffix.lower() not in suffixes:
         raise InputError(f"{path}: the ending picks the format; use {' or '.join(suffixes)}.")
     return path
-
-
-def stamp(content: str) -> dict[str, Any]:
-    """The attributes that say what a file holds and which release wrote it."""
-    return {
-        "content": content,
-        "format_version": FORMAT_VERSION,
-        "jaxcsi_version": version("jaxcsi"),
-    }
 
 
 def write_arrays(path: FileName, dataset: xr.Dataset) -> None:

@@ -10,14 +10,9 @@ from typing import Any
 
 import jax
 
+from jaxcsi._versions import package_version
 from jaxcsi.errors import InputError
-from jaxcsi.sweep.dataset import package_version
-from jaxcsi.sweep.devices import (
-    Batch,
-    Hardware,
-    Runner,
-    local_hardware,
-)
+from jaxcsi.sweep.devices import Batch, Hardware, Runner, local_hardware
 from jaxcsi.sweep.jobs import World
 from jaxcsi.sweep.methods import OWN_MODULE_PREFIX
 from jaxcsi.sweep.tasks import Piece, Task, run_task
@@ -91,7 +86,7 @@ def connect(workers: int | None, scheduler: str | None) -> Iterator[Cluster]:
         import distributed
     except ImportError:
         raise InputError(
-            "workers need Dask; install jaxcsi with its extra: pip install '.[cluster]'."
+            'workers need Dask; install the extra with: pip install "jaxcsi[cluster]"'
         ) from None
     with contextlib.ExitStack() as stack:
         address: Any = scheduler

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxcsi._versions import FORMAT_VERSION
 from jaxcsi.sweep.devices import Hardware
 from jaxcsi.sweep.fields import FIELDS
 from jaxcsi.sweep.plan import Plan
 from jaxcsi.sweep.statistics import contributions, summarise
 
-FORMAT_VERSION = 1
 _LABELS = {
     "nmse_db": ("NMSE", "dB"),
     "rate": ("Effective rate", "bit/s/Hz"),
@@ -22,11 +22,6 @@ _LABELS = {
 }
 _OPTION_UNITS = {"db": "dB", "s": "s", "ns": "ns", "hz": "Hz", "m": "m"}
 _SNR = "mean channel power of one user per resource element and antenna, over the noise variance"
-
-
-def package_version() -> str:
-    """The installed version of jaxcsi."""
-    return importlib.metadata.version("jaxcsi")
 
 
 def build_dataset(plan: Plan, values: np.ndarray, hardware: Hardware) -> xr.Dataset:

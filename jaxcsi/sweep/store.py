@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcsi._files import atomic_path
+from jaxcsi._versions import FORMAT_VERSION, check_format_version, package_version
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.sweep.dataset import FORMAT_VERSION, package_version
 from jaxcsi.sweep.plan import Plan
 from jaxcsi.sweep.tasks import Piece
 
@@ -138,15 +138,6 @@ def read_chunk(path: Path) -> Record:
         check_format_version(path, data["format_version"])
         keys, job, trial, value, study, version = (data[name] for name in Record._fields)
     return Record(keys, job, trial, value, str(study), str(version))
-
-
-def check_format_version(path: Path, version: Any) -> None:
-    """Refuse a file of a later format."""
-    if str(version) != str(FORMAT_VERSION):
-        raise InputError(
-            f"{path}: format_version is {version}, but this jaxcsi reads {FORMAT_VERSION}; "
-            "upgrade jaxcsi."
-        )
 
 
 def _difference(old_json: str, new_json: str) -> str:

@@ -1,0 +1,32 @@
+"""The release and the format that every stored file names."""
+
+import importlib.metadata
+from typing import Any
+
+from jaxcsi.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def package_version() -> str:
+    """The installed version of jaxcsi."""
+    return importlib.metadata.version("jaxcsi")
+
+
+def stamp(content: str) -> dict[str, Any]:
+    """The attributes that say what a file holds and which release wrote it."""
+    return {
+        "content": content,
+        "format_version": FORMAT_VERSION,
+        "jaxcsi_version": package_version(),
+    }
+
+
+def check_format_version(label: object, version: Any) -> None:
+    """Refuse the file ``label`` if a later release wrote it."""
+    text = str(version).removesuffix(".0")
+    if not text.isdecimal() or int(text) > FORMAT_VERSION:
+        raise InputError(
+            f"{label}: format_version is {text}, but this release reads up to {FORMAT_VERSION}; "
+            "upgrade jaxcsi."
+        )

@@ -5,6 +5,7 @@ import glob
 import io
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 import numpy as np
@@ -14,6 +15,7 @@ from jaxcsi._files import atomic_path
 from jaxcsi._versions import check_format_version, stamp
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName, reading
+from jaxcsi.io.formats.hdf5 import check_heaps
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
 from jaxcsi.sweep.store import WAYS_OUT, Record, Store
 
@@ -21,7 +23,11 @@ _GROUP = "checkpoint"
 
 
 def load_result(path: FileName) -> xr.Dataset:
-    """Read what ``run_sweep`` or ``evaluate`` wrote into memory, and close the file."""
+    """Read what ``run_sweep`` or ``evaluate`` wrote into memory, and close the file.
+
+    Returns:
+        The dataset that :func:`run_sweep` describes.
+    """
     path = Path(path)
     if not path.is_file():
         raise InputError(f"{path} is not a file; check the name and the folder.")
@@ -29,10 +35,15 @@ def load_result(path: FileName) -> xr.Dataset:
     check_format_version(path, dataset.attrs.get("format_version", 1))
     if dataset.attrs.get("content", "result") != "result":
         raise InputError(
-            f"{path} holds {dataset.attrs['content']}, not a result; give a file that sweep or "
-            "evaluate wrote."
+            f"{path} is no result: its content is '{dataset.attrs['content']}'. Give a file that "
+            "sweep or evaluate wrote."
         )
     return dataset
+
+
+def as_result(result: xr.Dataset | FileName) -> xr.Dataset:
+    """A result, read from its file if need be."""
+    return result if isinstance(result, xr.Dataset) else load_result(result)
 
 
 def save_result(path: Path, dataset: xr.Dataset, store: Store) -> None:
@@ -94,19 +105,13 @@ def exclusive(path: Path) -> Iterator[None]:
 
 
 def _load(path: Path, group: str | None) -> xr.Dataset:
+    how: Any = {"engine": "h5netcdf", "group": group, "decode_timedelta": False}
     with path.open("rb") as file:
         if file.read(4) != b"\x89HDF":
             raise InputError(f"{path} is not netCDF-4; give a file that sweep or evaluate wrote.")
-    with (
-        reading(str(path)),
-        xr.open_dataset(
-            path,
-            engine="h5netcdf",
-            group=group,
-            decode_timedelta=False,
-            create_default_indexes=False,
-        ) as header,
-    ):
-        check_limit("the result", header.nbytes, MAX_ARRAY_BYTES, "bytes")
-        check_plausible("the result", header.nbytes, path.stat().st_size)
-        return xr.load_dataset(path, engine="h5netcdf", group=group, decode_timedelta=False)
+        with reading(str(path)):
+            check_heaps(file)
+            with xr.open_dataset(path, create_default_indexes=False, **how) as header:
+                check_limit("the result", header.nbytes, MAX_ARRAY_BYTES, "bytes")
+                check_plausible("the result", header.nbytes, path.stat().st_size)
+            return xr.load_dataset(path, **how)

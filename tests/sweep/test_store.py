@@ -123,6 +123,16 @@ def test_cut_off_and_newer_results_are_refused(tmp_path):
         results.load_result(path)
 
 
+@pytest.mark.parametrize("entry", [bytes(16), b"\1" + bytes(7) + b"\xf0" + b"\xff" * 7])
+def test_a_heap_that_libhdf5_would_walk_for_ever_is_refused(tmp_path, entry):
+    data = bytearray((STORED / "result.nc").read_bytes())
+    first = data.index(b"GCOL") + 16
+    data[first : first + 16] = entry
+    (tmp_path / "r.nc").write_bytes(data)
+    with pytest.raises(InputError, match="table of names and labels is broken"):
+        results.load_result(tmp_path / "r.nc")
+
+
 def test_the_files_of_the_first_release_open_and_agree(tmp_path):
     study, result = load_study(STORED / "study.toml"), results.load_result(STORED / "result.nc")
     assert result.nmse_db_trials.shape == (1, 2, study.trials)

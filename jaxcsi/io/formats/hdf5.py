@@ -1,11 +1,15 @@
 """HDF5 files, among them netCDF-4 and MAT 7.3, and the classic netCDF that came before.
 
-Values of variable length are never touched: libhdf5 can loop for ever on a damaged heap of them.
+libhdf5 can loop for ever on a damaged heap of variable-length values. So they are never touched
+here, and a reader that needs them calls :func:`check_heaps` first.
 """
 
 import functools
+import mmap
+import re
+import struct
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -14,6 +18,9 @@ from jaxcsi.errors import InputError
 from jaxcsi.io.formats.stored import Block, Contents, Stored, in_memory, join_parts
 
 _NETCDF_FILL = 9.969209968386869e36
+_HEAP_SIGNATURE = b"GCOL\1\0\0\0"
+# An entry of a heap starts with its index and its size. A heap's own header is as long.
+_HEAP_ENTRY = struct.Struct("<H6xQ")
 
 
 def list_hdf5(file: h5py.File, matlab: bool) -> Contents:
@@ -39,6 +46,21 @@ def list_hdf5(file: h5py.File, matlab: bool) -> Contents:
             dims = tuple(axis_names.get((item.id, axis), "") for axis in range(item.ndim))
             contents[name] = _stored(item, matlab, dims)
     return contents
+
+
+def check_heaps(file: IO[bytes]) -> None:
+    """Raise ``ValueError`` unless the entries of each global heap lead to its end."""
+    header = _HEAP_ENTRY.size
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        for start in [found.start() for found in re.finditer(_HEAP_SIGNATURE, data)]:
+            offset, end = start + header, start + _HEAP_ENTRY.unpack_from(data, start)[1]
+            while offset + header <= end:
+                index, size = _HEAP_ENTRY.unpack_from(data, offset)
+                # Entry 0 is the free space, whose size includes its header.
+                step = header + -(-size // 8) * 8 if index else size
+                offset += step
+                if step < header or offset > end:
+                    raise ValueError("its table of names and labels is broken")
 
 
 def list_netcdf3(file: Any) -> Contents:

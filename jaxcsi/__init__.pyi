@@ -1,15 +1,13 @@
 from ._tracing import settings as settings
 from .api.analysis import paired_difference as paired_difference
-from .api.analysis import plot as plot
 from .api.check import check_device as check_device
 from .api.database import build_database as build_database
 from .api.estimate import estimate as estimate
-from .api.site_plot import plot_site as plot_site
-from .api.studies import copy_study as copy_study
+from .api.figures import plot as plot
+from .api.figures import plot_database as plot_database
 from .api.studies import dry_run as dry_run
 from .api.studies import evaluate as evaluate
 from .api.studies import generate as generate
-from .api.studies import list_studies as list_studies
 from .api.studies import run_sweep as run_sweep
 from .channel.model import ChannelModel as ChannelModel
 from .channel.model import draw_positions as draw_positions
@@ -43,6 +41,8 @@ from .io.database import load_database as load_database
 from .io.database import save_database as save_database
 from .io.export import export_result as export_result
 from .io.results import load_result as load_result
+from .io.study import copy_study as copy_study
+from .io.study import list_studies as list_studies
 from .io.study import load_study as load_study
 from .link import Link as Link
 from .metrics import effective_rate as effective_rate

@@ -13,7 +13,7 @@ from jaxcsi.dmrs.despread import code_blocks, despread, despread_time
 from jaxcsi.dmrs.sequence import gold_sequence
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.database import SiteDatabase, cell_indices
-from jaxcsi.io.slot import Slot
+from jaxcsi.io.slot import CheckedSlot
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.scsi.database import look_up_cell
 from jaxcsi.scsi.records import Scsi, unknown_scsi
@@ -34,7 +34,7 @@ class UserPowers(NamedTuple):
     high: Float[np.ndarray, " user"]
 
 
-def slot_scsi(slot: Slot, site: SiteDatabase | None) -> Scsi:
+def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None) -> Scsi:
     """The users' SCSI, with powers as shares of ``slot.power``."""
     powers = _measure(slot)
     if site is None or slot.position_m is None:
@@ -52,7 +52,7 @@ def slot_scsi(slot: Slot, site: SiteDatabase | None) -> Scsi:
     return scsi.scaled(_gain(slot, stored, found, powers) / slot.power)
 
 
-def check_site(slot: Slot, site: SiteDatabase) -> None:
+def check_site(slot: CheckedSlot, site: SiteDatabase) -> None:
     """Refuse a database that was built for another array or spacing."""
     link = slot.link
     if link.array != site.array:
@@ -75,7 +75,7 @@ def _despread(dmrs: Dmrs, y: Array) -> tuple[Float[Array, " user"], Array]:
     return squared_magnitude(despread(dmrs, y)).mean(axis=(1, 2, 3)), despread_time(dmrs, y)
 
 
-def _measure(slot: Slot) -> UserPowers:
+def _measure(slot: CheckedSlot) -> UserPowers:
     dmrs, noise_var = slot.link.dmrs, slot.noise_var / slot.power / slot.link.dmrs.num_symbols
     power, covers = jax.device_get(_despread(dmrs, (slot.y / slot.power**0.5).astype(np.complex64)))
     _check_pilots(slot, covers, noise_var)
@@ -88,7 +88,7 @@ def _measure(slot: Slot) -> UserPowers:
 
 
 def _check_pilots(
-    slot: Slot, covers: Complex[np.ndarray, "cover pilot row column"], noise_var: float
+    slot: CheckedSlot, covers: Complex[np.ndarray, "cover pilot row column"], noise_var: float
 ) -> None:
     """Warn if the pilots gather the power in few delays no better than a sequence that is wrong."""
 
@@ -109,7 +109,7 @@ def _check_pilots(
 
 
 def _gain(
-    slot: Slot, stored: np.ndarray, found: Bool[np.ndarray, " user"], powers: UserPowers
+    slot: CheckedSlot, stored: np.ndarray, found: Bool[np.ndarray, " user"], powers: UserPowers
 ) -> Float[np.ndarray, " user"]:
     """The factors that bring far-off stored powers to the received ones.
 
@@ -137,10 +137,10 @@ def _gain(
     return gain
 
 
-def _ports(slot: Slot, chosen: Any) -> str:
+def _ports(slot: CheckedSlot, chosen: Any) -> str:
     ports = np.array(slot.link.dmrs.ports)[chosen]
     return f"port{'s' * (len(ports) > 1)} {', '.join(map(str, ports))}"
 
 
-def _warn(slot: Slot, message: str) -> None:
+def _warn(slot: CheckedSlot, message: str) -> None:
     warnings.warn(f"{slot.label}: {message}", InputWarning, stacklevel=2)

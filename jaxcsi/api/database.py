@@ -17,7 +17,7 @@ from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.database import SiteDatabase, cell_indices, save_database
 from jaxcsi.io.fields import LEAST_NOISE, relative_noise_var
 from jaxcsi.io.limits import MAX_CELL_BYTES, check_limit
-from jaxcsi.io.soundings import Survey, open_soundings
+from jaxcsi.io.soundings import CheckedSoundings, open_soundings
 from jaxcsi.io.write import check_output
 from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
@@ -55,24 +55,24 @@ def build_database(
     source, description = single_method("scsi", method, options)
     if out is not None:
         check_output(out, [".nc"], inputs=[soundings])
-    with open_soundings(soundings) as survey:
-        index, members = _bin(survey, cell_size_m)
+    with open_soundings(soundings) as checked:
+        index, members = _bin(checked, cell_size_m)
         counts = np.array([len(rows) for rows in members], np.int32)
         sizes = _padded_sizes(counts)
         cells = [
-            _learn_cell(source.argument, survey, rows, sizes[len(rows)])
+            _learn_cell(source.argument, checked, rows, sizes[len(rows)])
             for rows in tqdm(members, desc="Cells", unit="cell", disable=not progress, leave=False)
         ]
     scsi = jax.tree.map(_stack, *cells)
     if not all(np.isfinite(field).all() for field in jax.tree.leaves(scsi)):
         raise InputError(
-            f"{survey.label}: {description} gave NaN or infinite paths; check noise_var, or "
+            f"{checked.label}: {description} gave NaN or infinite paths; check noise_var, or "
             "choose another method."
         )
     site = SiteDatabase(
         database=Database(cell_size_m, index, scsi),
-        array=survey.array,
-        subcarrier_spacing_hz=survey.subcarrier_spacing_hz,
+        array=checked.array,
+        subcarrier_spacing_hz=checked.subcarrier_spacing_hz,
         num_soundings=counts,
         method=description,
     )
@@ -81,18 +81,20 @@ def build_database(
     return site
 
 
-def _bin(survey: Survey, cell_size_m: float) -> tuple[Any, list[Int[np.ndarray, " sounding"]]]:
+def _bin(
+    checked: CheckedSoundings, cell_size_m: float
+) -> tuple[Any, list[Int[np.ndarray, " sounding"]]]:
     """The sounded cells and the soundings of each."""
-    lit = np.flatnonzero(survey.h.power)
-    if blocked := len(survey.position_m) - len(lit):
-        message = f"{blocked} of {len(survey.position_m)} soundings are all zero and left out."
-        warnings.warn(f"{survey.label}: {message}", InputWarning, stacklevel=3)
-    of_sounding = cell_indices(survey.label, survey.position_m[lit], cell_size_m)
+    lit = np.flatnonzero(checked.h.power)
+    if blocked := len(checked.position_m) - len(lit):
+        message = f"{blocked} of {len(checked.position_m)} soundings are all zero and left out."
+        warnings.warn(f"{checked.label}: {message}", InputWarning, stacklevel=3)
+    of_sounding = cell_indices(checked.label, checked.position_m[lit], cell_size_m)
     index, cell, counts = np.unique(of_sounding, axis=0, return_inverse=True, return_counts=True)
     check_limit(
-        f"{survey.label}: a cell of {cell_size_m:g} m",
+        f"{checked.label}: a cell of {cell_size_m:g} m",
         int(counts.max()),
-        MAX_CELL_BYTES // (8 * survey.num_subcarriers * survey.array.size),
+        MAX_CELL_BYTES // (8 * checked.num_subcarriers * checked.array.size),
         "soundings",
     )
     return index, np.split(lit[np.argsort(cell.ravel(), kind="stable")], np.cumsum(counts)[:-1])
@@ -108,13 +110,15 @@ def _padded_sizes(counts: Int[np.ndarray, " cell"]) -> dict[int, int]:
     return sizes
 
 
-def _learn_cell(source: Any, survey: Survey, rows: Int[np.ndarray, " sounding"], size: int) -> Scsi:
-    power = float(survey.h.power[rows].mean())
-    h = survey.h.rows(rows, size)
+def _learn_cell(
+    source: Any, checked: CheckedSoundings, rows: Int[np.ndarray, " sounding"], size: int
+) -> Scsi:
+    power = float(checked.h.power[rows].mean())
+    h = checked.h.rows(rows, size)
     h /= power**0.5
-    given = survey.noise_var
+    given = checked.noise_var
     noise_var = None if given is None else np.float32(relative_noise_var(given, power))
-    learned = _learn(source, h, noise_var, np.int32(len(rows)), survey.subcarrier_spacing_hz)
+    learned = _learn(source, h, noise_var, np.int32(len(rows)), checked.subcarrier_spacing_hz)
     return jax.device_get(learned).scaled(np.array(power, np.float32))
 
 

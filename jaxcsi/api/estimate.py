@@ -14,7 +14,7 @@ from jaxcsi.api._slot_prior import check_site, slot_scsi
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.base import Channels, Estimator, Received, Scalar
 from jaxcsi.io.arrays import FileName, FileOrArrays
-from jaxcsi.io.database import SiteDatabase, load_database
+from jaxcsi.io.database import SiteDatabase, as_database
 from jaxcsi.io.fields import relative_noise_var
 from jaxcsi.io.slot import load_slot, save_estimate
 from jaxcsi.io.write import check_output
@@ -50,16 +50,13 @@ def estimate(
         out: A ``.npz``, ``.mat`` or ``.nc`` file to write the estimate to.
 
     Returns:
-        The channels in the units of ``y``, with users in the order of ``port``.
+        The channels (user, subcarrier, row, column) in the units of ``y``, with users in the order
+        of ``port``.
     """
     method, description = single_method("estimator", estimator, options)
     if out is not None:
         check_output(out, inputs=[slot, database])
-    site = (
-        database
-        if database is None or isinstance(database, SiteDatabase)
-        else load_database(database)
-    )
+    site = None if database is None else as_database(database)
     received = load_slot(slot, with_positions=site is not None and method.database != "unused")
     if site is not None:
         check_site(received, site)

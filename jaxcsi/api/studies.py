@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxcsi._files import atomic_path, check_writable
-from jaxcsi.errors import InputError, InputWarning, choose
+from jaxcsi._files import check_writable
+from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io import results
 from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.channels import load_channels, save_channels
-from jaxcsi.io.study import load_study, read_table, shipped_studies
+from jaxcsi.io.study import load_study
 from jaxcsi.io.write import check_output
 from jaxcsi.sweep.budget import Cost
 from jaxcsi.sweep.channel_set import ChannelSet
@@ -62,7 +62,9 @@ def run_sweep(
 
     Returns:
         ``nmse_db`` over ``estimator``, ``snr_db`` and every other axis, with ``nmse_db_ci95`` and
-        ``nmse_db_trials``, and the same for the study's other metrics.
+        ``nmse_db_trials``. It is the mean over users and trials of
+        ``10 log10(|H_hat - H|^2 / |H|^2)``, and ``_ci95`` the half-width of its 95 % interval. The
+        study's other metrics, ``rate`` in bit/s/Hz and ``scsi_error_db``, follow that pattern.
     """
     path = None if out is None else check_output(out, (".nc",))
     plan = _generated_plan(_as_study(study, changes))
@@ -117,7 +119,8 @@ def dry_run(
     """What :func:`run_sweep` would take here, or with ``channels``, :func:`evaluate`.
 
     Returns:
-        A named tuple of ``points``, ``trials``, ``jobs``, ``compilations`` and ``memory_gb``.
+        A named tuple of ``points``, ``trials`` of each, ``jobs`` (the distinct values to compute
+        in a trial), ``compilations`` and ``memory_gb``, the estimated peak of one process.
     """
     if channels is None:
         plan = _generated_plan(_as_study(study, changes))
@@ -162,23 +165,6 @@ def generate(
             path, channels, {"study": json.dumps(study.to_dict(), default=repr), "drop": drop}
         )
     return channels
-
-
-def list_studies() -> dict[str, str]:
-    """The name and title of each shipped study."""
-    return {name: read_table(path).get("title", "") for name, path in shipped_studies().items()}
-
-
-def copy_study(name: str, to: FileName | None = None) -> Path:
-    """Copy a shipped study to a new file, by default ``<name>.toml``, and return its path."""
-    source = choose("study", name, shipped_studies())
-    path = Path(source.name if to is None else to)
-    path = path / source.name if path.is_dir() else path
-    if path.exists():
-        raise InputError(f"{path} exists; give another name, or remove it.")
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(source.read_bytes())
-    return path
 
 
 def _as_study(study: StudyLike, changes: dict[str, Any]) -> Study:
@@ -232,6 +218,8 @@ def _run(
             check_writable(path.with_suffix(".png"))
             stack.enter_context(results.exclusive(path))
             _resume(store, path, overwrite)
+            if progress and store.done.all():
+                print("All values are stored already, so nothing is computed.", file=sys.stderr)
         remote = (workers or scheduler) and not store.done.all()
         cluster = stack.enter_context(connect(workers, scheduler)) if remote else None
         try:
@@ -288,7 +276,8 @@ def _warn_of_doubts(dataset: xr.Dataset, study: Study) -> None:
 
 
 def _save_picture(dataset: xr.Dataset, path: Path) -> None:
-    from jaxcsi.api.analysis import plot
+    # Matplotlib takes long to import, and a sweep without a file never needs it.
+    from jaxcsi.api.figures import plot
 
     try:
         plot(dataset, path)

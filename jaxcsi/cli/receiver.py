@@ -6,9 +6,7 @@ from typing import Any
 import click
 
 from jaxcsi.cli.cache import use_compilation_cache
-from jaxcsi.cli.settings import parse_settings
-
-_PATH = click.Path(path_type=Path, readable=False)
+from jaxcsi.cli.settings import PATH, parse_settings
 
 
 def _set_option(example: str) -> Any:
@@ -28,8 +26,8 @@ def database() -> None:
 
 
 @database.command()
-@click.argument("soundings", type=_PATH)
-@click.option("--out", type=_PATH, required=True, metavar="SITE.nc", help="The file to write.")
+@click.argument("soundings", type=PATH)
+@click.option("--out", type=PATH, required=True, metavar="SITE.nc", help="The file to write.")
 @click.option("--cell-size", default=2.0, show_default=True, help="A cell's side, in metres.")
 @click.option("--method", default="vstd", show_default=True, help="How to find a cell's paths.")
 @_set_option("max_paths=64")
@@ -51,26 +49,26 @@ def build(
 
 
 @database.command()
-@click.argument("site_file", metavar="SITE.nc", type=_PATH)
-@click.option("--out", type=_PATH, metavar="FILE.png", help="The picture; by default beside SITE.")
+@click.argument("site_file", metavar="SITE.nc", type=PATH)
+@click.option("--out", type=PATH, metavar="FILE.png", help="The picture; by default beside SITE.")
 @click.option("--cell", type=int, help="The cell whose paths to draw, by its number in the table.")
 @click.option("--all", "all_cells", is_flag=True, help="List every cell.")
 def show(site_file: Path, out: Path | None, cell: int | None, all_cells: bool) -> None:
     """List the cells, and draw their map and one cell's paths."""
-    from jaxcsi.api.site_plot import plot_site
+    from jaxcsi.api.figures import plot_database
     from jaxcsi.io.database import load_database
 
     site = load_database(site_file)
     click.echo(site.summary(max_cells=None) if all_cells else site.summary())
     out = out or site_file.with_suffix(".png")
-    plot_site(site, cell=cell, out=out)
+    plot_database(site, out, cell=cell)
     click.echo(f"Wrote {out}")
 
 
 @click.command()
-@click.argument("slot", type=_PATH)
-@click.option("--out", type=_PATH, required=True, metavar="H.npz", help="A .npz, .mat or .nc file.")
-@click.option("--database", "site_file", type=_PATH, metavar="SITE.nc", help="The site's database.")
+@click.argument("slot", type=PATH)
+@click.option("--out", type=PATH, required=True, metavar="H.npz", help="A .npz, .mat or .nc file.")
+@click.option("--database", "site_file", type=PATH, metavar="SITE.nc", help="The site's database.")
 @click.option("--estimator", default="sa-bce", show_default=True, help="A name, or module:Class.")
 @_set_option("delay_band=10")
 def estimate(

@@ -1,11 +1,16 @@
-"""Reading ``--set KEY=VALUE``."""
+"""Reading arguments: paths, values and ``--set KEY=VALUE``."""
 
 import tomllib
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
+
+import click
 
 from jaxcsi.errors import InputError
 
+# The functions check their files themselves, and say more than click would.
+PATH = click.Path(path_type=Path, readable=False)
 # Arguments of the functions behind the commands, which --set must not reach.
 _NOT_KEYS = (
     *("study", "channels", "out", "fastest", "drop"),

@@ -7,9 +7,7 @@ from typing import Any
 import click
 
 from jaxcsi.cli.cache import use_compilation_cache
-from jaxcsi.cli.settings import parse_settings, parse_value
-
-_FILE = click.Path(path_type=Path)
+from jaxcsi.cli.settings import PATH, parse_settings, parse_value
 
 
 def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
@@ -28,7 +26,8 @@ _study_options = _options(
         "settings",
         multiple=True,
         metavar="KEY=VALUE",
-        help="Set any key of the study, such as snr_db=0,15 or options.vstd.max_paths=64.",
+        help="Set any key of the study, such as snr_db=0,15 or options.vstd.max_paths=64. "
+        "May be repeated.",
     ),
 )
 _run_options = _options(
@@ -48,7 +47,7 @@ _run_options = _options(
 
 @click.command()
 @click.argument("study")
-@click.option("--out", type=_FILE, metavar="FILE.nc", help="The result [STUDY.nc, here].")
+@click.option("--out", type=PATH, metavar="FILE.nc", help="The result [STUDY.nc, here].")
 @_run_options
 def sweep(study: str, out: Path | None, **options: Any) -> None:
     """Run STUDY, a TOML file or a shipped study such as quickstart.
@@ -61,8 +60,8 @@ def sweep(study: str, out: Path | None, **options: Any) -> None:
 
 
 @click.command()
-@click.argument("channels", type=_FILE)
-@click.option("--out", type=_FILE, metavar="FILE.nc", help="The result [CHANNELS-result.nc, here].")
+@click.argument("channels", type=PATH)
+@click.option("--out", type=PATH, metavar="FILE.nc", help="The result [CHANNELS-result.nc, here].")
 @click.option("--array", metavar="4x16", help="Rows x columns, if the file does not say.")
 @click.option(
     "--fastest", metavar="row|column", help="The index that the file's antennas run along."
@@ -70,8 +69,10 @@ def sweep(study: str, out: Path | None, **options: Any) -> None:
 @click.option("--cell-size", "cell_size_m", metavar="METRES", help="Side of a cell [2].")
 @click.option("--soundings", metavar="W", help="Positions to sound in each cell [10].")
 @click.option("--snr-db", metavar="LIST", help="SNR points [0,10,15].")
-@click.option("--estimators", "estimator", metavar="LIST", help="[trivial,sa-bce,sa-wbce]")
-@click.option("--study", help="Take all other settings from this study.")
+@click.option(
+    "--estimators", "estimator", metavar="LIST", help="To compare [trivial,sa-bce,sa-wbce]."
+)
+@click.option("--study", metavar="STUDY", help="Take all other settings from this study.")
 @_run_options
 def evaluate(
     channels: Path,
@@ -95,7 +96,7 @@ def evaluate(
 
 @click.command()
 @click.argument("study")
-@click.option("--out", type=_FILE, required=True, help="A .nc, .npz or .mat file.")
+@click.option("--out", type=PATH, required=True, help="A .nc, .npz or .mat file.")
 @click.option("--drop", type=int, default=0, help="Which of the study's drops [0].")
 @_study_options
 def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: int | None) -> None:
@@ -108,8 +109,8 @@ def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: in
 
 
 @click.command()
-@click.argument("result", type=_FILE)
-@click.option("--out", type=_FILE, help="A .png, .pdf or .svg file [RESULT.png].")
+@click.argument("result", type=PATH)
+@click.option("--out", type=PATH, help="A .png, .pdf or .svg file [RESULT.png].")
 @click.option("--metric", help="nmse_db, rate or scsi_error_db.")
 @click.option("--x", metavar="DIM", help="The horizontal axis.")
 @click.option("--lines", metavar="DIMS", help="Dimensions that get a curve for each value.")
@@ -118,24 +119,21 @@ def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: in
 @click.option("--select", multiple=True, metavar="DIM=VALUES", help="Keep only these values.")
 def plot(result: Path, out: Path | None, select: Sequence[str], **view: Any) -> None:
     """Draw the RESULT of a sweep or an evaluation."""
-    from jaxcsi.api import analysis
+    from jaxcsi.api import figures
 
     out = out or result.with_name(f"{result.stem}.png")
-    for role in ("lines", "panels"):
-        view[role] = view[role] and [name.strip() for name in view[role].split(",")]
-    analysis.plot(result, out, select=parse_settings(select) or None, **view)
+    figures.plot(result, out, select=parse_settings(select) or None, **view)
     click.echo(f"Wrote {out}.")
 
 
 @click.command()
-@click.argument("result", type=_FILE)
-@click.option("--out", type=_FILE, required=True, help="A .csv or .mat file.")
+@click.argument("result", type=PATH)
+@click.option("--out", type=PATH, required=True, help="A .csv or .mat file.")
 def export(result: Path, out: Path) -> None:
     """Write a RESULT as CSV or for MATLAB."""
     from jaxcsi.io.export import export_result
-    from jaxcsi.io.results import load_result
 
-    export_result(load_result(result), out)
+    export_result(result, out)
     click.echo(f"Wrote {out}.")
 
 
@@ -150,7 +148,7 @@ def studies(context: click.Context) -> None:
 @studies.command("list")
 def list_() -> None:
     """Name each shipped study and what it shows."""
-    from jaxcsi.api.studies import list_studies
+    from jaxcsi.io.study import list_studies
 
     titles = list_studies()
     for name, title in titles.items():
@@ -159,10 +157,10 @@ def list_() -> None:
 
 @studies.command()
 @click.argument("name")
-@click.argument("to", type=_FILE, required=False)
+@click.argument("to", type=PATH, required=False)
 def copy(name: str, to: Path | None) -> None:
     """Copy the study NAME to NAME.toml, or to TO."""
-    from jaxcsi.api.studies import copy_study
+    from jaxcsi.io.study import copy_study
 
     path = copy_study(name, to)
     click.echo(f"Wrote {path}. Edit it, then run: jaxcsi sweep {path}")
@@ -184,7 +182,7 @@ def check() -> None:
     raise SystemExit(0 if all(found.findings.values()) else 1)
 
 
-COMMANDS = [sweep, evaluate, generate, plot, export, studies, check]
+COMMANDS = (sweep, evaluate, generate, plot, export, studies, check)
 
 
 def _run(

@@ -22,12 +22,12 @@ _TRUE_PATHS = [f"true_{field}" for field in Paths._fields]
 
 
 def load_channels(
-    path: FileOrArrays, array: PlanarArray | str | None = None, fastest: str | None = None
+    source: FileOrArrays, array: PlanarArray | str | None = None, fastest: str | None = None
 ) -> ChannelSet:
     """Load channels at known positions. The format is found from the content.
 
     Args:
-        path: A QuaDRiGa, quadriga-lib or Sionna file, a DeepMIMO folder, a text path list, plain
+        source: A QuaDRiGa, quadriga-lib or Sionna file, a DeepMIMO folder, a text path list, plain
             frequency responses, what ``generate`` wrote, or a dict of such a file's arrays.
         array: Rows by columns, such as ``"4x16"``, where the source does not state it.
         fastest: ``"row"`` or ``"column"``: the index that changes fastest along the source's list
@@ -38,7 +38,7 @@ def load_channels(
         assumed or left out.
     """
     layout = Layout.parse(array, fastest)
-    with open_arrays(path, "channels") as arrays:
+    with open_arrays(source, "channels") as arrays:
         importer = next((each for each in IMPORTERS if each.recognises(arrays)), None)
         if importer is None:
             raise InputError(

@@ -37,7 +37,8 @@ class SiteDatabase:
     """The database of one base station. ``print`` gives a summary.
 
     Attributes:
-        database: The cells and their SCSI as arrays, in the units of the soundings.
+        database: ``cell_size_m``, ``cell_index`` (cell, xy) and ``scsi``, an :class:`Scsi` whose
+            first axis is the cell. Powers are in the units of the soundings, squared.
         array: The array that sounded them.
         subcarrier_spacing_hz: The soundings' spacing.
         num_soundings: How many soundings each cell had.
@@ -97,26 +98,24 @@ def cell_indices(
     return np.floor(position_m[:, :2] / cell_size_m).astype(np.int32)
 
 
-def save_database(site: SiteDatabase, path: FileName) -> None:
-    """Write a site's database as netCDF, whole or not at all."""
-    size_m, index, scsi = site.database
+def save_database(database: SiteDatabase, out: FileName) -> None:
+    """Write a site's database to a ``.nc`` file, whole or not at all."""
+    size_m, index, scsi = database.database
     fields = scsi.paths._asdict() | scsi._asdict()
     variables: dict[str, Any] = {
         name: (axes, np.asarray(fields[name]), {"units": units, "long_name": meaning})
         for name, (axes, units, meaning) in _SCSI_FIELDS.items()
     }
     variables["cell_index"] = (("cell", "xy"), index, {"long_name": "floor(xy / cell_size_m)"})
-    variables["num_soundings"] = ("cell", site.num_soundings)
+    variables["num_soundings"] = ("cell", database.num_soundings)
     attrs = {
         "cell_size_m": size_m,
-        "rows": site.array.rows,
-        "columns": site.array.columns,
-        "subcarrier_spacing": site.subcarrier_spacing_hz,
-        "method": np.bytes_(site.method.encode()),  # of fixed length, as our reader needs
+        "rows": database.array.rows,
+        "columns": database.array.columns,
+        "subcarrier_spacing": database.subcarrier_spacing_hz,
+        "method": np.bytes_(database.method.encode()),  # of fixed length, as our reader needs
     }
-    write_arrays(
-        check_output(path, [".nc"]), xr.Dataset(variables, attrs=attrs | stamp("database"))
-    )
+    write_arrays(check_output(out, [".nc"]), xr.Dataset(variables, attrs=attrs | stamp("database")))
 
 
 def load_database(path: FileName) -> SiteDatabase:
@@ -146,6 +145,11 @@ def load_database(path: FileName) -> SiteDatabase:
             num_soundings=_read(arrays, "num_soundings", {"cell": sizes["cell"]}, np.int32),
             method=arrays.text("method"),
         )
+
+
+def as_database(database: SiteDatabase | FileName) -> SiteDatabase:
+    """A database, read from its file if need be."""
+    return database if isinstance(database, SiteDatabase) else load_database(database)
 
 
 def _read(arrays: Arrays, name: str, sizes: dict[str, int], dtype: type[np.number]) -> np.ndarray:

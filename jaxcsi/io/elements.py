@@ -11,7 +11,7 @@ from jaxcsi.errors import InputError, InputWarning, choose
 from jaxcsi.paths import PlanarArray
 from jaxcsi.sweep.fields import parse_array
 
-Grid = Int[np.ndarray, "row column"]
+Places = Int[np.ndarray, "row column"]
 
 _SAMPLE_POSITIONS = 64
 
@@ -55,7 +55,7 @@ class Layout:
 
 def grid_from_order(
     label: str, values: Complex[np.ndarray, "position tap antenna"], layout: Layout, usual: str
-) -> tuple[Grid, str]:
+) -> tuple[Places, str]:
     """Each element's place in the file's list, and a note on how that was settled.
 
     A strong path is close to a plane wave in the true order only. That picks the order where
@@ -125,7 +125,7 @@ def sample_taps(
 
 def grid_from_positions(
     label: str, element_m: Float[np.ndarray, "antenna 3"], layout: Layout
-) -> tuple[Grid, str]:
+) -> tuple[Places, str]:
     """Each element's place in the file's list, from positions in the array's own y-z plane."""
     tolerance = 1e-4 * np.ptp(element_m, axis=0).max()
     depth, column, row = (_levels(coordinate, tolerance) for coordinate in element_m.T)

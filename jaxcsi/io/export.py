@@ -10,17 +10,18 @@ import xarray as xr
 from jaxcsi._files import atomic_path
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName
+from jaxcsi.io.results import as_result
 from jaxcsi.io.write import check_output
 
 
-def export_result(dataset: xr.Dataset, path: FileName) -> None:
-    """Write a result for a spreadsheet (``.csv``) or for MATLAB (``.mat``).
+def export_result(result: xr.Dataset | FileName, out: FileName) -> None:
+    """Write a result, or its file, for a spreadsheet (``.csv``) or for MATLAB (``.mat``).
 
     The CSV has a row for each point, with its coordinates, means and intervals. The MAT file has
     every variable and coordinate, a struct ``dims`` with the names of their axes, and a struct
     ``attrs``.
     """
-    path = check_output(path, (".csv", ".mat"))
+    path, dataset = check_output(out, (".csv", ".mat")), as_result(result)
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if path.suffix.lower() == ".csv":
             file.write(_csv(dataset).encode())

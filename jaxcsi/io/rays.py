@@ -13,12 +13,12 @@ from jaxcsi.sweep.channel_set import ChannelSet
 
 # Power in dB, phase in degrees, delay in seconds, and azimuth and zenith in degrees at the base
 # station. NaN power marks padding.
-Rays = Float[np.ndarray, "5 position ray"]
+RayTable = Float[np.ndarray, "5 position ray"]
 
 _MAX_POWER_DB = 300
 
 
-def pad_rays(label: str, by_position: Sequence[Float[np.ndarray, "5 ray"]]) -> Rays:
+def pad_rays(label: str, by_position: Sequence[Float[np.ndarray, "5 ray"]]) -> RayTable:
     """Lists of any length as one array."""
     shape = (5, len(by_position), max((rays.shape[1] for rays in by_position), default=0))
     check_limit(label, 8 * shape[0] * shape[1] * shape[2], MAX_ARRAY_BYTES, "bytes of rays")
@@ -31,7 +31,7 @@ def pad_rays(label: str, by_position: Sequence[Float[np.ndarray, "5 ray"]]) -> R
 def channels_from_rays(
     label: str,
     position_m: Float[np.ndarray, "position xyz"],
-    rays: Rays,
+    rays: RayTable,
     layout: Layout,
     source: str,
     notes: Sequence[str] = (),

@@ -28,7 +28,7 @@ _MAX_USERS = 24
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Slot:
+class CheckedSlot:
     """One checked slot. ``power`` is the mean of ``|y|^2``."""
 
     label: str
@@ -39,7 +39,7 @@ class Slot:
     position_m: Float[np.ndarray, "user xyz"] | None
 
 
-def load_slot(source: FileOrArrays, with_positions: bool) -> Slot:
+def load_slot(source: FileOrArrays, with_positions: bool) -> CheckedSlot:
     """Read and check a slot, and its users' positions if they are needed."""
     with open_arrays(source, "slot") as arrays:
         variable = grid_variable(arrays, "y", "symbol")
@@ -55,7 +55,7 @@ def load_slot(source: FileOrArrays, with_positions: bool) -> Slot:
         arrays.warn_of_misspelt(_REQUIRED + _OPTIONAL)
     power = float(np.vdot(y, y).real) / y.size
     check_power(variable.label, power, noise_var)
-    return Slot(
+    return CheckedSlot(
         label=arrays.label, link=link, y=y, power=power, noise_var=noise_var, position_m=position_m
     )
 

@@ -25,7 +25,7 @@ _IN_MEMORY_BYTES = 32 * MIB
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Survey:
+class CheckedSoundings:
     """A site's checked soundings. ``noise_var`` is None where the source gives none."""
 
     label: str
@@ -38,12 +38,12 @@ class Survey:
 
 
 @contextlib.contextmanager
-def open_soundings(source: FileOrArrays) -> Iterator[Survey]:
+def open_soundings(source: FileOrArrays) -> Iterator[CheckedSoundings]:
     """Check all soundings, and hold them ready to be read a cell at a time."""
     with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as scratch:
         with open_arrays(source, "soundings") as arrays:
             h = grid_variable(arrays, "h", "sounding")
-            survey = Survey(
+            checked = CheckedSoundings(
                 label=arrays.label,
                 position_m=read_positions(arrays, h.shape[0], "soundings on the first axis of h"),
                 array=PlanarArray(*h.shape[2:]),
@@ -53,7 +53,7 @@ def open_soundings(source: FileOrArrays) -> Iterator[Survey]:
                 h=Spool(h, scratch),
             )
             arrays.warn_of_misspelt(("h", "position", "subcarrier_spacing", "noise_var"))
-        check_power(h.label, survey.h.power.mean(), survey.noise_var)
-        lit = np.flatnonzero(survey.h.power)
-        check_grid(h.label, sample_taps(lambda row: survey.h.rows(np.array([row]), 1)[0], lit))
-        yield survey
+        check_power(h.label, checked.h.power.mean(), checked.noise_var)
+        lit = np.flatnonzero(checked.h.power)
+        check_grid(h.label, sample_taps(lambda row: checked.h.rows(np.array([row]), 1)[0], lit))
+        yield checked

@@ -6,7 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from jaxcsi.errors import InputError
+from jaxcsi._files import atomic_path
+from jaxcsi.errors import InputError, choose
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.text import read_text
 from jaxcsi.sweep.methods import own_file
@@ -20,6 +21,23 @@ def shipped_studies() -> dict[str, Path]:
     in_wheel = _PACKAGE / "studies"
     folder = in_wheel if in_wheel.is_dir() else _PACKAGE.parent / "sweeps"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def list_studies() -> dict[str, str]:
+    """The name and title of each shipped study."""
+    return {name: read_table(path).get("title", "") for name, path in shipped_studies().items()}
+
+
+def copy_study(name: str, to: FileName | None = None) -> Path:
+    """Copy a shipped study to a new file, by default ``<name>.toml``, and return its path."""
+    source = choose("study", name, shipped_studies())
+    path = Path(source.name if to is None else to)
+    path = path / source.name if path.is_dir() else path
+    if path.exists():
+        raise InputError(f"{path} exists; give another name, or remove it.")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(source.read_bytes())
+    return path
 
 
 def find_study(study: FileName) -> Path:

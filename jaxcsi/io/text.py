@@ -1,10 +1,10 @@
 """Text files as editors and spreadsheets save them."""
 
 import codecs
-import os
 from pathlib import Path
 
 from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import FileName
 from jaxcsi.io.limits import MAX_TEXT_BYTES, check_limit
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -16,7 +16,7 @@ _MARKS = (
 )
 
 
-def read_text(path: str | os.PathLike[str]) -> str:
+def read_text(path: FileName) -> str:
     """A UTF-8, UTF-16 or UTF-32 file's text, without byte-order mark and with ``\\n`` line ends."""
     path = Path(path)
     if path.is_dir():

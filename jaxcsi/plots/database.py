@@ -1,53 +1,33 @@
 """The figure of a database: where its cells are, and what one of them holds."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
 from jaxcsi.errors import InputError
-from jaxcsi.paths import PlanarArray
+from jaxcsi.io.database import SiteDatabase
 from jaxcsi.plots.style import add_colour_bar, dress
-from jaxcsi.scsi.database import Database
 
 _RANGE_DB = 30.0
 _MAP_WIDTH_PT = 210
 _MIN_CELL_PT = 4.5
 
 
-def plot_database(
-    database: Database,
-    array: PlanarArray,
-    spacing_hz: float,
-    cell: int | Sequence[int] | None = None,
-    num_soundings: ArrayLike | None = None,
-) -> Figure:
-    """Draw a map of the cells, coloured by delay spread, and one cell's delay-angle profile.
-
-    Both use the paths within 30 dB of their cell's strongest.
-
-    Args:
-        database: The cells and their paths.
-        array: The array that sounded them.
-        spacing_hz: The subcarrier spacing; delays are known modulo its inverse.
-        cell: The cell to show, by its number in the database or its grid index ``(i, j)``.
-            The default is one of median delay spread.
-        num_soundings: How many soundings each cell had.
-    """
+def draw_database(site: SiteDatabase, cell: int | None = None) -> Figure:
+    """The figure that :func:`jaxcsi.plot_database` describes."""
+    database, array, spacing_hz = site.database, site.array, site.subcarrier_spacing_hz
     index = np.asarray(database.cell_index)
-    if not len(index):
-        raise InputError("the database has no cells; build it from at least one sounding.")
+    if cell is not None and not (isinstance(cell, int | np.integer) and 0 <= cell < len(index)):
+        raise InputError(f"cell is {cell}; the database has cells 0 to {len(index) - 1}.")
     paths = database.scsi.paths
     power = np.asarray(paths.power, float)
     power = np.where(power >= power.max(axis=1, keepdims=True) * 10 ** (-_RANGE_DB / 10), power, 0)
     delay_ns = _unwrap(np.asarray(paths.delay_s, float), power, 1 / spacing_hz) * 1e9
     spread_ns = _rms_spread(delay_ns, power)
-    chosen = int(np.argsort(spread_ns)[len(index) // 2]) if cell is None else _find(index, cell)
+    chosen = int(np.argsort(spread_ns)[len(index) // 2]) if cell is None else cell
     size_m = float(np.asarray(database.cell_size_m))
 
     figure = Figure(figsize=(9.2, 3.9))
@@ -68,30 +48,12 @@ def plot_database(
         facts.append(
             f"{100 * np.asarray(database.scsi.diffuse_power)[chosen] / total:.2g} % diffuse"
         )
-    if num_soundings is not None:
-        facts.append(f"soundings: {np.asarray(num_soundings)[chosen]}")
-    (i, j), (x, y) = index[chosen], (index[chosen] + 0.5) * size_m
-    title = f"Cell ({i}, {j}), ringed, at x = {x:.10g} m, y = {y:.10g} m\n{'; '.join(facts)}"
+    facts.append(f"soundings: {site.num_soundings[chosen]}")
+    x, y = (index[chosen] + 0.5) * size_m
+    title = f"Cell {chosen}, ringed, at x = {x:.10g} m, y = {y:.10g} m\n{'; '.join(facts)}"
     side = "Horizontal" if horizontal else "Vertical"
     dress(right, title, "Delay (ns)", f"{side} angle from broadside (deg)")
     return figure
-
-
-def _find(index: np.ndarray, cell: int | Sequence[int]) -> int:
-    wanted = np.asarray(cell)
-    if wanted.dtype.kind not in "iu" or wanted.shape not in ((), (2,)):
-        raise InputError(f"cell is {cell}; give a cell's number or its grid index (i, j).")
-    if wanted.ndim == 0:
-        if not 0 <= wanted < len(index):
-            raise InputError(f"cell is {cell}; the database has cells 0 to {len(index) - 1}.")
-        return int(wanted)
-    nearest = int(np.hypot(*(index - wanted).T).argmin())
-    if (index[nearest] != wanted).any():
-        raise InputError(
-            f"cell {tuple(wanted.tolist())} is not in the database; "
-            f"the nearest is {tuple(index[nearest].tolist())}."
-        )
-    return nearest
 
 
 def _unwrap(delay_s: np.ndarray, power: np.ndarray, period_s: float) -> np.ndarray:

@@ -25,7 +25,7 @@ _LEGEND_ROW_IN = 0.175
 _CHARACTERS_PER_IN = 12
 
 
-def plot_result(
+def draw_result(
     dataset: xr.Dataset,
     metric: str | None = None,
     x: str | None = None,
@@ -34,20 +34,7 @@ def plot_result(
     heatmap: str | None = None,
     select: Mapping[str, Any] | None = None,
 ) -> Figure:
-    """Draw one metric of a result, with its 95 % intervals.
-
-    What is not given comes from the JSON in the dataset's attribute ``plot``, or is chosen so that
-    every dimension is shown. Values that are fixed are written under the title.
-
-    Args:
-        dataset: A result of a sweep or an evaluation.
-        metric: Such as ``nmse_db``, ``rate`` or ``scsi_error_db``.
-        x: The dimension along the horizontal axis.
-        lines: One or more dimensions that get a curve for each value.
-        panels: One or two dimensions that get a panel for each value; two are rows and columns.
-        heatmap: The vertical axis of a heat map, which is drawn in place of curves.
-        select: For some dimensions, the value or the list of values to keep.
-    """
+    """The figure that :func:`jaxcsi.plot` describes."""
     roles = {"x": x, "heatmap": heatmap, "lines": lines, "panels": panels}
     view = make_view(dataset, metric, roles, select)
     figure = Figure()

@@ -1,9 +1,7 @@
 """What all figures share: each method's look, plain text, and saving."""
 
-import os
 import zlib
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
@@ -13,7 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from jaxcsi._files import atomic_path
-from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import FileName
+from jaxcsi.io.write import check_output
 
 FORMATS = (".png", ".pdf", ".svg")
 FONT_PT = 9
@@ -124,20 +123,13 @@ def keep_text_plain(figure: Figure) -> None:
         text.set_usetex(False)
 
 
-def check_format(path: Path) -> None:
-    """Refuse a file name whose suffix is no picture format."""
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(f"{path}: a figure's name must end in one of {', '.join(FORMATS)}.")
-
-
-def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:
+def save_figure(figure: Figure, path: FileName) -> None:
     """Write a PNG, PDF or SVG, by the suffix, whole or not at all.
 
     The same figure gives the same bytes. Text stays editable, and a PDF has no Type 3 fonts,
     which publishers refuse.
     """
-    path = Path(path)
-    check_format(path)
+    path = check_output(path, FORMATS)
     kind = path.suffix.lower()[1:]
     undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
     fonts: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "jaxcsi"}

@@ -2,26 +2,32 @@ import numpy as np
 import pytest
 
 from jaxcsi.errors import InputError
+from jaxcsi.io.database import SiteDatabase
 from jaxcsi.paths import Paths, PlanarArray
-from jaxcsi.plots.database import plot_database
+from jaxcsi.plots.database import draw_database
 from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.records import Scsi
 
 SPACING_HZ = 30e3
 
 
-def database(index, power=(0.5, 0.5, 0.0)):
+def database(index, power=(0.5, 0.5, 0.0), array=(4, 16)):
     """Two equal paths, 200 ns apart across the wrap of the delays, and one of padding."""
     rows = np.ones((len(index), 1))
     delay_s = rows * [0, 1 / SPACING_HZ - 200e-9, 5e-6]
     paths = Paths(delay_s, rows * [1, 0, 0], rows * [0.5, -0.5, 0], rows * power)
-    return Database(
-        2.0, np.array(index), Scsi(paths, 0 * delay_s, 0 * delay_s, 0 * rows[:, 0], paths.power)
+    scsi = Scsi(paths, 0 * delay_s, 0 * delay_s, 0 * rows[:, 0], paths.power)
+    return SiteDatabase(
+        database=Database(2.0, np.array(index), scsi),
+        array=PlanarArray(*array),
+        subcarrier_spacing_hz=SPACING_HZ,
+        num_soundings=3 + np.arange(len(index)),
+        method="vstd",
     )
 
 
 def test_profile_and_map_show_the_paths():
-    figure = plot_database(database([[0, 0], [-3, 7]]), PlanarArray(), SPACING_HZ, (-3, 7), [9, 4])
+    figure = draw_database(database([[0, 0], [-3, 7]]), 1)
     cells, profile = figure.axes[:2]
     points = sorted(profile.collections[0].get_offsets().tolist())
     # Unwrapping subtracts two numbers near 33,000 ns in double precision.
@@ -29,17 +35,18 @@ def test_profile_and_map_show_the_paths():
     np.testing.assert_allclose(cells.collections[-1].get_array(), [100, 100])
     square = cells.collections[-1].get_paths()[1].get_extents()
     assert square.bounds == (-6, 14, 2, 2)
-    assert "x = -5 m, y = 15 m" in profile.get_title() and "soundings: 4" in profile.get_title()
+    assert "Cell 1, ringed, at x = -5 m, y = 15 m" in profile.get_title()
+    assert "soundings: 4" in profile.get_title()
 
 
 def test_a_single_column_shows_the_vertical_angle():
-    profile = plot_database(database([[0, 0]]), PlanarArray(8, 1), SPACING_HZ).axes[1]
+    profile = draw_database(database([[0, 0]], array=(8, 1))).axes[1]
     assert sorted(profile.collections[0].get_offsets()[:, 1]) == [0, 90]
 
 
 @pytest.mark.parametrize("far", [125, 5000])
 def test_scattered_cells_are_large_enough_to_see(far):
-    figure = plot_database(database([[0, 0], [far, far], [0, far]]), PlanarArray(), SPACING_HZ)
+    figure = draw_database(database([[0, 0], [far, far], [0, far]]))
     figure.canvas.draw()
     pixels = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3]
     x, y = figure.axes[0].transData.transform((1, 1)).astype(int)
@@ -47,14 +54,12 @@ def test_scattered_cells_are_large_enough_to_see(far):
 
 
 def test_a_cell_without_paths_is_drawn_empty():
-    figure = plot_database(database([[0, 0]], power=(0, 0, 0)), PlanarArray(), SPACING_HZ)
+    figure = draw_database(database([[0, 0]], power=(0, 0, 0)))
     figure.draw_without_rendering()
     assert "0 paths" in figure.axes[1].get_title()
 
 
-@pytest.mark.parametrize(
-    ("cell", "message"), [((5, 5), r"nearest is \(4, 4\)"), (2, "0 to 1"), (0.5, "grid index")]
-)
-def test_a_cell_that_is_not_there_is_refused(cell, message):
-    with pytest.raises(InputError, match=message):
-        plot_database(database([[0, 0], [4, 4]]), PlanarArray(), SPACING_HZ, cell)
+@pytest.mark.parametrize("cell", [-1, 2, 0.5])
+def test_a_cell_that_is_not_there_is_refused(cell):
+    with pytest.raises(InputError, match="cells 0 to 1"):
+        draw_database(database([[0, 0], [4, 4]]), cell)

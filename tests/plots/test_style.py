@@ -6,7 +6,7 @@ import matplotlib as mpl
 import pytest
 
 from jaxcsi.errors import InputError
-from jaxcsi.plots.results import plot_result
+from jaxcsi.plots.results import draw_result
 from jaxcsi.plots.style import ESTIMATOR_LOOKS, SOURCE_LOOKS, method_looks, save_figure
 
 
@@ -29,16 +29,16 @@ def test_a_users_estimator_keeps_its_look_in_other_company():
 def test_saving_is_repeatable_and_changes_no_setting(result, tmp_path, suffix, start):
     before, data = mpl.rcParams.copy(), result(snr_db=[0.0, 10.0])
     for name in "ab":
-        save_figure(plot_result(data), tmp_path / f"{name}.{suffix}")
+        save_figure(draw_result(data), tmp_path / f"{name}.{suffix}")
     first, second = (path.read_bytes() for path in tmp_path.iterdir())
     assert first.startswith(start) and first == second and b"/Type3" not in first
     assert dict.items(mpl.rcParams) == dict.items(before)
 
 
 def test_a_failed_save_keeps_the_old_file(result, tmp_path):
-    figure, path = plot_result(result(snr_db=[0.0, 10.0])), tmp_path / "figure.svg"
+    figure, path = draw_result(result(snr_db=[0.0, 10.0])), tmp_path / "figure.svg"
     path.write_text("old")
-    with pytest.raises(InputError, match=r"\.png, \.pdf, \.svg"):
+    with pytest.raises(InputError, match=r"\.png or \.pdf or \.svg"):
         save_figure(figure, tmp_path / "figure.gif")
     figure.text(0, 0, r"$\broken{$")
     with pytest.raises(ValueError):
@@ -51,7 +51,7 @@ def test_labels_stay_text(result, tmp_path, role):
     names = [r"$\broken{$", "_a$b$<i>"]
     data = result(estimator=names, snr_db=[0.0, 10.0]).assign_attrs(title="$5 and $6")
     data.nmse_db.attrs["long_name"] = "$x^$"
-    save_figure(plot_result(data, **{role: "estimator"}), tmp_path / "figure.svg")
+    save_figure(draw_result(data, **{role: "estimator"}), tmp_path / "figure.svg")
     texts = set(ElementTree.parse(tmp_path / "figure.svg").getroot().itertext())
     assert {*names, "$5 and $6", "$x^$ (dB)"} <= texts
 

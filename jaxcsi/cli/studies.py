@@ -195,7 +195,7 @@ def _run(
     **options: Any,
 ) -> None:
     from jaxcsi.api import studies
-    from jaxcsi.sweep.dataset import format_table
+    from jaxcsi.cli.table import format_table
 
     how = {name: options.pop(name) for name in ("workers", "scheduler", "memory_gb", "overwrite")}
     changes = parse_settings(settings, **options)

@@ -33,10 +33,15 @@ def draw_heatmaps(view: View, panels: Sequence[tuple[Axes, Mapping[str, int]]]) 
         mesh = axes.pcolormesh(*edges, panel, norm=norm, cmap="viridis")
         set_x_ticks(axes, x[::x_step], x_labels[::x_step])
         axes.set_yticks(y[::y_step], y_labels[::y_step])
-        if max(panel.shape) <= _MAX_NUMBERED:
+        if is_numbered(view):
             _write_numbers(axes, panel, interval, norm)
     extend = "neither" if level is None else "max"
     add_colour_bar(mesh, [axes for axes, _ in panels], axis_label(view.values), extend)
+
+
+def is_numbered(view: View) -> bool:
+    """Whether the map is small enough to show its numbers."""
+    return max(view.values.sizes[view.x], view.values.sizes[view.y]) <= _MAX_NUMBERED
 
 
 def _write_numbers(axes: Axes, values: np.ndarray, half_width: np.ndarray, norm: Normalize) -> None:

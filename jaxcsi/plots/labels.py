@@ -6,10 +6,10 @@ from typing import Any
 import xarray as xr
 
 from jaxcsi.plots.style import METHOD_LOOKS
+from jaxcsi.sweep.dataset import split_units
 
 MAX_CHARACTERS = 60
 
-_UNIT_OF_SUFFIX = {"db": "dB", "ns": "ns", "m": "m", "hz": "Hz", "deg": "deg", "kmh": "km/h"}
 _NAMES = {
     "nmse_db": "NMSE",
     "scsi_error_db": "SCSI error",
@@ -27,10 +27,8 @@ def one_line(text: Any, limit: int = MAX_CHARACTERS) -> str:
 
 def name_and_units(variable: xr.DataArray) -> tuple[str, str]:
     """From the attributes ``long_name`` and ``units``, or else from the variable's own name."""
-    name = str(variable.name)
-    stem, _, suffix = name.rpartition("_")
-    units = _UNIT_OF_SUFFIX.get(suffix, "") if stem else ""
-    words = _NAMES.get(name, (stem if units else name).replace("_", " "))
+    words, units = split_units(str(variable.name))
+    words = _NAMES.get(str(variable.name), words)
     units = one_line(variable.attrs.get("units", units))
     words = one_line(variable.attrs.get("long_name", words))
     if words[1:2].islower():

@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxcsi.plots.curves import draw_curves
-from jaxcsi.plots.heatmap import draw_heatmaps
+from jaxcsi.plots.heatmap import draw_heatmaps, is_numbered
 from jaxcsi.plots.labels import axis_label, describe, describe_values, one_line
 from jaxcsi.plots.scales import dimension_label
 from jaxcsi.plots.style import FONT_PT, SMALL_FONT_PT, dress, keep_text_plain
@@ -47,8 +47,11 @@ def draw_result(
         draw_heatmaps(view, grid)
     fixed = [value for value in view.values.coords.values() if value.ndim == 0]
     notes = [describe_values(fixed)]
-    if view.y is None and np.isfinite(view.half_width).any():
-        notes.append("bars are 95 % intervals")
+    if np.isfinite(view.half_width).any():
+        if view.y is None:
+            notes.append("bars are 95 % intervals")
+        elif is_numbered(view):
+            notes.append("± gives the 95 % interval")
     note = "; ".join(filter(None, notes))
     _add_margins(figure, one_line(dataset.attrs.get("title", ""), 200), note, legend)
     return figure

@@ -73,6 +73,10 @@ def make_view(
     data = _make_dimensions(data, given)
 
     x, y, lines, panels = _assign(data[metric], given)
+    for name in [n for n in panels if n not in (*given.get("panels", []), *METHOD_LOOKS)]:
+        if _is_constant(data, name):  # such as an option of an estimator that is not selected
+            data = data.isel({name: 0}, drop=True)
+            panels.remove(name)
     data = _fit(data, metric, panels, MAX_PANELS, given.get("panels", []), "panels")
     data = _fit(data, metric, lines, MAX_CURVES, given.get("lines", []), "curves")
     data = data.squeeze([d for d in data.dims if d not in (x, y, *lines, *panels)])
@@ -117,6 +121,10 @@ def _stored_defaults(dataset: xr.Dataset) -> dict[str, Any]:
 
 def _metric(dataset: xr.Dataset, given: str | None, stored: Any) -> str:
     numeric = [str(n) for n, v in dataset.data_vars.items() if v.dtype.kind in "iuf" and v.size]
+    if given in _METRICS and given not in numeric:
+        raise InputError(
+            f"this result has no {given}; add it to the study's metrics, and run the study again."
+        )
     if given is not None:
         return choose("metric", given, {name.lower(): name for name in numeric})
     with_interval = [name for name in numeric if f"{name}_ci95" in numeric]
@@ -250,6 +258,13 @@ def _assign(
     # A method keeps its colour and marker wherever it stands in the list.
     lines.sort(key=lambda name: (name != "estimator", name != "scsi"))
     return x, y, lines, panels
+
+
+def _is_constant(data: xr.Dataset, dimension: str) -> bool:
+    return all(
+        v.variable.broadcast_equals(v.variable.isel({dimension: 0}))
+        for v in data.data_vars.values()
+    )
 
 
 def _fit(

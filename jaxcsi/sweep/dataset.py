@@ -14,13 +14,13 @@ from jaxcsi.sweep.fields import FIELDS
 from jaxcsi.sweep.plan import Plan
 from jaxcsi.sweep.statistics import contributions, summarise
 
-_LABELS = {
+METRIC_LABELS = {
     "nmse_db": ("NMSE", "dB"),
     "rate": ("Effective rate", "bit/s/Hz"),
     "rate_perfect": ("Effective rate with perfect CSI", "bit/s/Hz"),
     "scsi_error_db": ("SCSI error", "dB"),
 }
-_OPTION_UNITS = {"db": "dB", "s": "s", "ns": "ns", "hz": "Hz", "m": "m"}
+_UNITS = {"db": "dB", "s": "s", "ns": "ns", "hz": "Hz", "m": "m", "deg": "deg", "kmh": "km/h"}
 _SNR = "mean channel power of one user per resource element and antenna, over the noise variance"
 
 
@@ -38,7 +38,7 @@ def build_dataset(plan: Plan, values: np.ndarray, hardware: Hardware) -> xr.Data
                 per_trial = 10 * np.log10(per_trial)
         mean, ci95, nonfinite = summarise(contributions(name, per_trial), trials // plan.unit)
         nonfinite = np.where(skipped, 0, nonfinite).astype(np.int32)
-        label, units = _LABELS[name]
+        label, units = METRIC_LABELS[name]
         for suffix, data, attrs in [
             ("", mean, described(label, units)),
             ("_ci95", ci95, described(f"{label}: half-width of the 95 % interval", units)),
@@ -65,12 +65,18 @@ def described(long_name: str, units: str = "1") -> dict[str, str]:
     return {"long_name": long_name, "units": units}
 
 
+def split_units(name: str) -> tuple[str, str]:
+    """A name's words and the units that it ends in: ``delay_ns`` gives ``delay`` and ``ns``."""
+    stem, _, suffix = name.rpartition("_")
+    units = _UNITS.get(suffix) if stem else None
+    return (stem if units else name).replace("_", " "), units or "1"
+
+
 def _axis_attrs(axis: str) -> dict[str, str]:
     if axis in FIELDS:
         return described(FIELDS[axis].metadata["long_name"], FIELDS[axis].metadata["units"])
-    stem, _, suffix = axis.rpartition("_")
-    units = _OPTION_UNITS.get(suffix) if stem else None
-    return described((stem if units else axis).replace("_", " ").capitalize(), units or "1")
+    words, units = split_units(axis)
+    return described(words.capitalize(), units)
 
 
 def _coordinate(values: list[Any]) -> np.ndarray:
@@ -112,36 +118,3 @@ def _attrs(plan: Plan, trials: int, hardware: Hardware) -> dict[str, Any]:
         "versions": json.dumps(versions | {"python": platform.python_version()}),
         "device": f"{hardware.num_devices} x {hardware.kind} ({hardware.platform})",
     }
-
-
-def format_table(dataset: xr.Dataset, max_rows: int = 60) -> str:
-    """Each metric as ``mean +- half-width``, with SNR, or else the longest axis, across."""
-    blocks = []
-    for name in (name for name in _LABELS if name in dataset):
-        mean, ci95 = dataset[name], dataset[f"{name}_ci95"]
-        cells = xr.apply_ufunc(np.vectorize(_cell, otypes=[object]), mean, ci95)
-        narrow = [dim for dim in mean.dims if 1 < mean.sizes[dim] <= 12 and dim != "estimator"]
-        across = (
-            "snr_db"
-            if "snr_db" in narrow
-            else max(narrow, key=mean.sizes.__getitem__, default=None)
-        )
-        if not mean.dims:
-            text = cells.item()
-        else:
-            series = cells.to_series()
-            table = series.to_frame(name)
-            if across is not None and mean.ndim > 1:
-                table = series.unstack(across).reindex(
-                    index=series.index.droplevel(across).unique(), columns=mean[across].values
-                )
-                table.columns.name = across
-            text = table[(table != "-").any(axis=1)].to_string(max_rows=max_rows)
-        blocks.append(f"{mean.long_name} in {mean.units}, with its 95 % interval\n{text}")
-    return "\n\n".join([*blocks, dataset.attrs["intervals"]])
-
-
-def _cell(mean: float, ci95: float) -> str:
-    if np.isnan(mean):
-        return "-"
-    return f"{mean:.2f}" if np.isnan(ci95) else f"{mean:.2f} +- {ci95:.2f}"

@@ -34,7 +34,7 @@ def test_sweep_plot_and_export(jaxcsi, tmp_path):
     result = load_result("tiny.nc")
     assert (result.seed, result.title, list(result.delay_spread_ns)) == (5, "Two", [100, 50])
     row = next(line for line in table.splitlines() if line.startswith("trivial"))
-    assert row.split()[1:3] == ["100.0", f"{result.nmse_db[0, 0, 0].item():.2f}"]
+    assert row.split()[1:3] == ["100", f"{result.nmse_db[0, 0, 0].item():.2f}"]
     jaxcsi("plot tiny.nc --out p.svg --x delay_spread_ns --select snr_db=20")
     jaxcsi("export tiny.nc --out t.csv")
     assert "Delay spread (ns)" in (tmp_path / "p.svg").read_text()

@@ -184,6 +184,7 @@ def test_a_dimension_that_does_not_fit_is_fixed_aloud(result):
     ("options", "message"),
     [
         ({"metric": "nmse"}, "Did you mean 'nmse_db'"),
+        ({"metric": "rate"}, "add it to the study's metrics"),
         ({"x": "snr"}, "Did you mean 'snr_db'"),
         ({"lines": ["estimators"]}, "Did you mean 'estimator'"),
         ({"select": {"estimator": "sabce"}}, "Did you mean 'sa-bce'"),
@@ -202,6 +203,14 @@ def test_mistakes_name_their_fix(result, options, message):
     data.nmse_db[0] = np.nan
     with pytest.raises(InputError, match=message):
         draw_result(data, **options)
+
+
+def test_panels_that_would_be_alike_are_drawn_once_unless_asked_for(result):
+    data = result(snr_db=SNR, delay_spread_ns=[100, 300]).expand_dims(gain=[1, 2])
+    figure = draw_result(data, heatmap="delay_spread_ns")
+    assert len(figure.axes) == 1 + 1 and "gain" not in words(figure)  # with the colour bar
+    assert "95 % interval" in words(figure)
+    assert len(draw_result(data, heatmap="delay_spread_ns", panels="gain").axes) == 2 + 1
 
 
 def test_other_datasets_are_refused(result):

@@ -1,0 +1,63 @@
+"""A result as the table that ``sweep`` and ``evaluate`` print."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxcsi.sweep.dataset import METRIC_LABELS
+
+_MAX_ROWS, _MAX_COLUMNS = 60, 12
+
+
+def format_table(result: xr.Dataset) -> str:
+    """Each metric as ``mean +- half-width``, with SNR, or else the longest axis, across."""
+    blocks = [
+        f"{result[name].long_name} in {result[name].units}, with its 95 % interval\n"
+        + _table(result[name], result[f"{name}_ci95"])
+        for name in METRIC_LABELS
+        if name in result
+    ]
+    return "\n\n".join([*blocks, result.attrs["intervals"]])
+
+
+def _table(mean: xr.DataArray, ci95: xr.DataArray) -> str:
+    cells = xr.apply_ufunc(np.vectorize(_cell, otypes=[object]), mean, ci95)
+    if not mean.dims:
+        return cells.item()
+    narrow = [d for d in mean.dims if 1 < mean.sizes[d] <= _MAX_COLUMNS and d != "estimator"]
+    across = (
+        "snr_db" if "snr_db" in narrow else max(narrow, key=mean.sizes.__getitem__, default=None)
+    )
+    series = cells.to_series()
+    table = series.to_frame(mean.name)
+    if across is not None and mean.ndim > 1:
+        rows = series.index.droplevel(across).unique()
+        table = series.unstack(across).reindex(index=rows, columns=mean[across].values)
+        table.columns.name = across
+    table = table[(table != "-").any(axis=1)]
+    if "estimator" in table.index.names and table.index.nlevels > 1:
+        table = _without_repeats(table, mean)
+    return table.rename(index=_label, columns=_label).to_string(max_rows=_MAX_ROWS)
+
+
+def _without_repeats(table: Any, mean: xr.DataArray) -> Any:
+    """One row, marked ``any``, for all values of an axis that an estimator does not depend on."""
+    labels = table.index.to_frame(index=False).astype(object)
+    for dim in labels.columns.drop("estimator"):
+        first = mean.isel({dim: 0}, drop=True)
+        same = (mean == first) | (mean.isnull() & first.isnull())
+        same = same.all([d for d in mean.dims if d != "estimator"]) & (mean.sizes[dim] > 1)
+        labels.loc[labels["estimator"].isin(mean["estimator"].values[same.values]), dim] = "any"
+    keys = [labels[name] for name in labels]
+    return table.set_index(keys)[~labels.duplicated().values]
+
+
+def _label(value: Any) -> str:
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def _cell(mean: float, ci95: float) -> str:
+    if np.isnan(mean):
+        return "-"
+    return f"{mean:.2f}" if np.isnan(ci95) else f"{mean:.2f} +- {ci95:.2f}"

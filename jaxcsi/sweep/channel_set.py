@@ -17,12 +17,12 @@ class ChannelSet:
     tap has zero gain and zero delay, and a blocked position has only such taps.
 
     Attributes:
-        position_m: Where each channel was taken; two or three coordinates.
-        gain: Complex tap gains, rows running up and columns along +y.
-        delay_s: Tap delays; the last two axes have length 1 unless they differ by antenna.
-        h: Responses on adjacent subcarriers, in place of taps.
+        position_m: Where each channel was taken, (position, 2 or 3).
+        gain: Complex tap gains (position, tap, row, column); rows run up and columns along +y.
+        delay_s: Tap delays (position, tap, 1, 1), or as ``gain`` if they differ by antenna.
+        h: Responses (position, subcarrier, row, column) on adjacent subcarriers, in place of taps.
         subcarrier_spacing_hz: The spacing of ``h``.
-        true_paths: The plane waves behind the taps, where known, for the ``ideal`` source.
+        true_paths: The plane waves (position, path) behind the taps, for the ``ideal`` source.
         source: The format that was read.
         notes: What was assumed, changed or left out on the way, a sentence each.
     """
@@ -35,6 +35,26 @@ class ChannelSet:
     true_paths: Paths | None = None
     source: str = "arrays"
     notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        given = {n for n in ("gain", "delay_s", "h") if getattr(self, n) is not None}
+        if given not in ({"gain", "delay_s"}, {"h"}):
+            raise InputError("channels are either gain with delay_s, or h; give one of the two.")
+        if self.h is not None and self.subcarrier_spacing_hz is None:
+            raise InputError("h comes without subcarrier_spacing_hz; give it.")
+        name, axis = ("gain", "tap") if self.h is None else ("h", "subcarrier")
+        shape = np.shape(getattr(self, name))
+        if len(shape) != 4:
+            raise InputError(f"{name} is {shape}; it must be (position, {axis}, row, column).")
+        allowed = {"position_m": [(shape[0], 2), (shape[0], 3)]}
+        if self.h is None:
+            allowed["delay_s"] = [shape, (*shape[:2], 1, 1)]
+        for field, shapes in allowed.items():
+            if (found := np.shape(getattr(self, field))) not in shapes:
+                raise InputError(
+                    f"{field} is {found}, but {name} is {shape}; it must be {shapes[0]} or "
+                    f"{shapes[1]}."
+                )
 
     @property
     def array(self) -> PlanarArray:

@@ -29,8 +29,7 @@ def fit_study(study: Study, channels: ChannelSet) -> Study:
     stated: dict[str, object] = {"array": str(channels.array)}
     sizes = {}
     if channels.h is not None:
-        if channels.subcarrier_spacing_hz is None:
-            raise InputError("h comes without its subcarrier_spacing; give it, in Hz.")
+        assert channels.subcarrier_spacing_hz is not None
         stated["subcarrier_spacing_khz"] = channels.subcarrier_spacing_hz / 1e3
         count = channels.h.shape[1]
         most = {"num_prb": count // SUBCARRIERS_PER_PRB, "sounding_subcarriers": count}
@@ -72,12 +71,12 @@ def describe_use(plan: Plan, site: Site) -> tuple[list[str], dict[str, float]]:
     lines = [
         f"Read {len(power)} positions on a {channels.array} array from {channels.source}.",
         *channels.notes,
-        f"Scaled each position to power 1, from {power_db.min():.1f} to {power_db.max():.1f} dB.",
+        f"Scaled each position to power 1, from {power_db.min():z.1f} to {power_db.max():z.1f} dB.",
     ]
     if np.abs(first_ns).max() >= 0.5:
         lines.append(
             "Moved each first path to zero delay, from "
-            f"{first_ns.min():.0f} to {first_ns.max():.0f} ns."
+            f"{first_ns.min():z.0f} to {first_ns.max():z.0f} ns."
         )
     if not usable.all():
         _warn(lines, f"Left out {np.sum(~usable)} of {len(power)} positions, which have no power.")
@@ -92,11 +91,8 @@ def describe_use(plan: Plan, site: Site) -> tuple[list[str], dict[str, float]]:
 def _describe_split(
     site: Site, point: Point, uses_database: bool, lines: list[str]
 ) -> dict[str, float]:
-    split, link, parts = (
-        site.split(point.cell_size_m, point.soundings),
-        point.link,
-        site.parts(point),
-    )
+    split = site.split(point.cell_size_m, point.soundings)
+    link, parts = point.link, site.parts(point)
     sounded = np.array([len(positions) for positions in split.soundings])
     few = int(np.sum((sounded > 0) & (sounded < point.soundings)))
     unsounded = int(np.sum(sounded[split.cell_of_user] == 0))
@@ -106,7 +102,7 @@ def _describe_split(
     offset_db = float(10 * np.log10(np.mean(powers)))
     lines.append(
         f"{len(sounded)} cells of {point.cell_size_m:g} m hold {sounded.sum()} soundings and "
-        f"{len(split.users)} users, in {len(parts)} slot(s) of up to "
+        f"{len(split.users)} users, in {len(parts)} slot{'s' * (len(parts) > 1)} of up to "
         f"{parts[0].link.dmrs.num_users} ports on {sizes[0]} subcarriers. "
         f"The realised SNR is the nominal one {offset_db:+.2f} dB."
     )

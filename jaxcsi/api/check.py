@@ -1,6 +1,5 @@
 """A short test of whatever device JAX runs on."""
 
-import math
 import time
 from typing import NamedTuple
 
@@ -32,6 +31,7 @@ class DeviceCheck(NamedTuple):
     """What :func:`check_device` found.
 
     Attributes:
+        device: How many devices ran it, and of what kind.
         findings: A sentence for each check, and whether it passed.
         first_run_s: Seconds for a small study, with its compilation.
         second_run_s: Seconds for the same again.
@@ -44,7 +44,12 @@ class DeviceCheck(NamedTuple):
 
 
 def check_device() -> DeviceCheck:
-    """Run a small study on the local devices, and hold it to NumPy and to the CPU's numbers."""
+    """Run a small study on the local devices, and hold it to NumPy and to the CPU's numbers.
+
+    Returns:
+        A named tuple of ``device``, ``findings`` (a sentence for each check, and whether it
+        passed), and ``first_run_s`` and ``second_run_s``, the time with and without compilation.
+    """
     study, runs, seconds = Study(**_STUDY), [], []
     for _ in range(2):
         start = time.perf_counter()
@@ -53,9 +58,8 @@ def check_device() -> DeviceCheck:
     nmse = runs[0]["nmse_db"]
     a, b = np.random.default_rng(0).normal(size=(2, 256, 256)).astype(np.float32)
     exact = a.astype(float) @ b
-    error = np.linalg.norm(jax.jit(full_precision(jnp.matmul))(a, b) - exact) / np.linalg.norm(
-        exact
-    )
+    product = jax.jit(full_precision(jnp.matmul))(a, b)
+    error = np.linalg.norm(product - exact) / np.linalg.norm(exact)
     nonfinite = int(runs[0]["nmse_db_nonfinite"].sum())
     repeat_db = float(abs(runs[1]["nmse_db"] - nmse).max())
     gain_db = float((nmse.sel(estimator="trivial") - nmse.sel(estimator="sa-bce")).min())
@@ -69,7 +73,5 @@ def check_device() -> DeviceCheck:
         with jax.default_device(jax.local_devices(backend="cpu")[0]):
             on_cpu = run_sweep(study, progress=False)["nmse_db"]
         gap_db = float(abs(on_cpu - nmse).max(skipna=False))
-        findings[f"The CPU differs by {gap_db:.3f} dB"] = (
-            math.isfinite(gap_db) and gap_db <= _AGREEMENT_DB
-        )
+        findings[f"The CPU differs by {gap_db:.3f} dB"] = gap_db <= _AGREEMENT_DB
     return DeviceCheck(runs[0].attrs["device"], findings, *seconds)

@@ -46,7 +46,7 @@ class ChannelSet:
         shape = np.shape(getattr(self, name))
         if len(shape) != 4:
             raise InputError(f"{name} is {shape}; it must be (position, {axis}, row, column).")
-        allowed = {"position_m": [(shape[0], 2), (shape[0], 3)]}
+        allowed: dict[str, list[tuple[int, ...]]] = {"position_m": [(shape[0], 2), (shape[0], 3)]}
         if self.h is None:
             allowed["delay_s"] = [shape, (*shape[:2], 1, 1)]
         for field, shapes in allowed.items():

@@ -14,11 +14,22 @@ def format_table(result: xr.Dataset) -> str:
     """Each metric as ``mean +- half-width``, with SNR, or else the longest axis, across."""
     blocks = [
         f"{result[name].long_name} in {result[name].units}, with its 95 % interval\n"
-        + _table(result[name], result[f"{name}_ci95"])
+        + _table(_labelled(result[name]), _labelled(result[f"{name}_ci95"]))
         for name in METRIC_LABELS
         if name in result
     ]
     return "\n\n".join([*blocks, result.attrs["intervals"]])
+
+
+def _labelled(values: xr.DataArray) -> xr.DataArray:
+    """``values`` with text on each dimension. Zipped axes are joined, since one may repeat."""
+    labels = {}
+    for dim in values.dims:
+        zipped = [str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim]
+        names = [str(dim), *zipped]
+        rows = zip(*(values[name].values.tolist() for name in names), strict=True)
+        labels[" / ".join(names)] = [" / ".join(map(_label, row)) for row in rows]
+    return xr.DataArray(values.values, labels, list(labels), name=values.name)
 
 
 def _table(mean: xr.DataArray, ci95: xr.DataArray) -> str:
@@ -38,12 +49,12 @@ def _table(mean: xr.DataArray, ci95: xr.DataArray) -> str:
     table = table[(table != "-").any(axis=1)]
     if "estimator" in table.index.names and table.index.nlevels > 1:
         table = _without_repeats(table, mean)
-    return table.rename(index=_label, columns=_label).to_string(max_rows=_MAX_ROWS)
+    return table.to_string(max_rows=_MAX_ROWS)
 
 
 def _without_repeats(table: Any, mean: xr.DataArray) -> Any:
     """One row, marked ``any``, for all values of an axis that an estimator does not depend on."""
-    labels = table.index.to_frame(index=False).astype(object)
+    labels = table.index.to_frame(index=False)
     for dim in labels.columns.drop("estimator"):
         first = mean.isel({dim: 0}, drop=True)
         same = (mean == first) | (mean.isnull() & first.isnull())

@@ -1,9 +1,12 @@
 from pathlib import Path
 
+import jax
 import pytest
 
 from jaxcsi.sweep.threads import managed_threads, size_pool
 
+# Tests already run side by side, and programs for one device compile sooner.
+jax.config.update("jax_num_cpu_devices", 1)
 size_pool()  # before any test module starts JAX
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -57,24 +57,27 @@ def fit(
     on_cpu = hardware.platform == "cpu"
     pairs = max(plan.num_points, len(plan.jobs)) * plan.study.trials
     fixed = (_RUNTIME_BYTES + _BYTES_PER_PAIR * pairs) * on_cpu
-    copies = hardware.num_devices * on_cpu or 1
     slot = max(math.prod(job.slot.link.channel_shape) for job in plan.jobs)
     survey = max(_sounding_elements(job.slot.link, job.scsi) for job in plan.jobs)
 
     # Checked first, since even tracing an absurd size would take long.
-    needed = fixed + copies * 8 * (2 * slot + (not plan.world.is_fixed) * survey)
+    needed = fixed + 8 * (2 * slot + (not plan.world.is_fixed) * survey)
     part = "the channels"
     if needed <= budget:
         trials = min(tasks[0].num_trials, _MAX_TRIALS)
         elements = _CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS
         most = min(_MAX_DROPS, max(1, elements // max(slot * trials, survey)))
+        # A fixed world's cells are dealt out to the devices, however few its trials are.
+        devices = hardware.num_devices if plan.world.is_fixed else min(hardware.num_devices, drops)
         # Powers of two, so that another number of trials seldom compiles again.
-        enough = 2 ** math.ceil(math.log2(math.ceil(drops / hardware.num_devices)))
-        for batch in _ever_smaller(Batch(min(most, enough), trials, _MAX_SNR_POINTS, elements)):
+        enough = 2 ** math.ceil(math.log2(math.ceil(drops / devices)))
+        largest = Batch(min(most, enough), trials, _MAX_SNR_POINTS, elements, devices)
+        for batch in _ever_smaller(largest, on_cpu):
             dry = _DryRunner(batch)
             for task in tasks:
                 for _ in calls(task._replace(drops=np.zeros(dry.rows, np.int32)), plan.world, dry):
                     pass
+            copies = batch.devices if on_cpu else 1
             needed, part = fixed + copies * dry.peak_bytes, dry.largest
             if needed <= budget:
                 sizes = plan.num_points, plan.study.trials, len(plan.jobs), len(dry.seen)
@@ -96,13 +99,16 @@ def _sounding_elements(link: Link, survey: Survey | str) -> int:
     return link.dmrs.num_users * survey.elements_per_cell(link.array)
 
 
-def _ever_smaller(batch: Batch) -> Iterator[Batch]:
+def _ever_smaller(batch: Batch, devices_share_memory: bool) -> Iterator[Batch]:
     yield batch
     for name in ("drops", "snr_points", "trials"):
         while getattr(batch, name) > 1:
             before, after = getattr(batch, name), math.ceil(getattr(batch, name) / 4)
             elements = max(1, batch.elements * after // before)
             batch = batch._replace(**{name: after}, elements=elements)
+            yield batch
+        while devices_share_memory and batch.devices > 1:
+            batch = batch._replace(devices=batch.devices // 2)
             yield batch
     yield batch._replace(elements=1)
 

@@ -29,12 +29,14 @@ class Batch(NamedTuple):
         trials: Trials of each drop.
         snr_points: SNR points whose filters are prepared together.
         elements: Channel entries to work on at once; what exceeds them goes through a loop.
+        devices: How many of the local devices take part.
     """
 
     drops: int
     trials: int
     snr_points: int
     elements: int
+    devices: int = 1
 
     def width(self, item_elements: int) -> int:
         """How many items of this size to put side by side within one drop."""
@@ -98,7 +100,7 @@ def as_arrays(shared: Any) -> Any:
 
 
 class Runner:
-    """Runs stages on all local devices.
+    """Runs stages on the local devices.
 
     Attributes:
         rows: How many drops one call takes.
@@ -108,7 +110,7 @@ class Runner:
     is_dry = False
 
     def __init__(self, batch: Batch) -> None:
-        devices = _local_devices()
+        devices = _local_devices()[: batch.devices]
         self.batch, self.rows = batch, batch.drops * len(devices)
         self.mesh = None
         if len(devices) > 1:

@@ -106,7 +106,7 @@ class Engine:
         """Tasks for exactly the jobs and drops that have a trial missing."""
         starts = np.arange(0, done.shape[1], self.stride)
         missing = np.logical_or.reduceat(~done, starts, axis=1)
-        rows = batch.drops * self.hardware.num_devices
+        rows = batch.drops * batch.devices
         for numbers in map(np.array, self.scenes.values()):
             alike = defaultdict(list)
             for drop, column in enumerate(missing[numbers].T):

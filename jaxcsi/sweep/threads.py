@@ -16,6 +16,8 @@ from jaxcsi.errors import InputWarning
 
 POOL_SIZE_VARIABLE = "PJRT_NPROC"
 _THREADS_PER_CPU_DEVICE = 4
+# Each device holds a drop in memory; further cores share the work within the drops.
+_MAX_DEFAULT_DEVICES = 8
 
 
 def available_cores() -> int:
@@ -25,14 +27,21 @@ def available_cores() -> int:
 
 @functools.cache
 def size_pool() -> int:
-    """Make XLA's thread pool large enough, and return how many CPU devices can run at once.
+    """Size XLA's CPU devices and thread pool, and return how many devices can run at once.
 
+    A drop for each core is faster than all cores on one drop, so by default each is a device.
     A batched LAPACK call or an FFT holds one thread of the pool while it waits for others, so
     independent ones hang for good once all threads wait. A pool of one runs them in turn.
     """
     flag = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
-    wanted = max(1, jax.config.values["jax_num_cpu_devices"], int(flag[1]) if flag else 1)
+    wanted = max(0, jax.config.values["jax_num_cpu_devices"], int(flag[1]) if flag else 0)
     threads = int(os.environ.get(POOL_SIZE_VARIABLE, available_cores()))
+    if not wanted and not xla_bridge.backends_are_initialized():
+        wanted = min(available_cores(), _MAX_DEFAULT_DEVICES)
+        if POOL_SIZE_VARIABLE in os.environ:
+            wanted = min(wanted, max(1, threads // _THREADS_PER_CPU_DEVICE))
+        jax.config.update("jax_num_cpu_devices", wanted)
+    wanted = max(1, wanted)
     needed = _THREADS_PER_CPU_DEVICE * wanted
     if threads >= needed or threads == wanted == 1:
         return wanted

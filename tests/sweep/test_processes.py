@@ -147,7 +147,7 @@ from jaxcsi.sweep.devices import Batch, Runner
 def stage(a):
     return jnp.linalg.eigvalsh(a @ a.mT).sum() + jnp.linalg.cholesky(a.mT @ a).sum()
 
-run = Runner(Batch(1, 1, 1, 1))
+run = Runner(Batch(1, 1, 1, 1, devices=3))
 assert run.rows == 3
 a = np.tile(np.eye(128, dtype=np.float32), (3, 8, 1, 1))
 for _ in range(20):

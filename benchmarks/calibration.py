@@ -20,9 +20,8 @@ from jaxcsi.channel.rays import taps
 from jaxcsi.channel.scenarios import TABLES
 from jaxcsi.channel.tables import Scenario
 from jaxcsi.dmrs.transmit import add_noise, transmit
-from jaxcsi.estimators.sa_bce import SaBce
+from jaxcsi.estimators.sa_bce import Filters, SaBce, antenna_filter, frequency_filters
 from jaxcsi.estimators.trivial import Trivial
-from jaxcsi.estimators.two_stage import Filters, antenna_filter, frequency_filters
 from jaxcsi.io.channels import load_channels
 from jaxcsi.link import Link
 from jaxcsi.metrics import nmse_db

@@ -7,15 +7,17 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
+from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import real_form, split, to_real_basis
 from jaxcsi.linalg.toeplitz import real_toeplitz
 from jaxcsi.link import Link
-from jaxcsi.paths import Paths, antenna_covariance, frequency_correlation, phasor
+from jaxcsi.paths import Paths, antenna_covariance, frequency_correlation
 
 
 def squared_magnitude(x: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     """``|x|^2``, without a square root and with a gradient at zero."""
-    return x.real**2 + x.imag**2
+    # XLA fuses this with what makes x. For x.real**2 + x.imag**2 it stores both parts first.
+    return (x * x.conj()).real
 
 
 def nmse_db(

@@ -7,11 +7,11 @@ direction is the pair of cosines that the way towards the source makes with thos
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import check_range, full_precision
+from jaxcsi.linalg.phasor import vandermonde
+from jaxcsi.linalg.real_form import complex_matmul
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,22 +43,6 @@ class Paths(NamedTuple):
     power: Float[Array, "*batch path"]
 
 
-def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """``exp(j 2 pi cycles)``."""
-    return jnp.exp(2j * jnp.pi * (cycles - jnp.round(cycles)))
-
-
-def vandermonde(cycles: Float[Array, " path"], size: int) -> Complex[Array, "size path"]:
-    """``exp(j 2 pi n cycles)`` for ``n < size``."""
-    # A short table, turned block by block. As one expression, XLA would fuse the sines and
-    # cosines into every consumer and compute them again each time.
-    step = size if size <= 4 else round(size**0.5)
-    fine = phasor(jnp.arange(step, dtype=cycles.dtype)[:, None] * cycles)
-    turn = phasor(step * cycles)
-    _, blocks = jax.lax.scan(lambda block, _: (block * turn, block), fine, length=-(-size // step))
-    return blocks.reshape(-1, cycles.size)[:size]
-
-
 def delay_steering(
     delay_s: Float[Array, " path"], num_subcarriers: int, spacing_hz: ArrayLike
 ) -> Complex[Array, "subcarrier path"]:
@@ -86,8 +70,7 @@ def frequency_correlation(
     return delay_steering(paths.delay_s, num_lags, spacing_hz) @ paths.power
 
 
-@full_precision
 def antenna_covariance(paths: Paths, array: PlanarArray) -> Complex[Array, "antenna antenna"]:
     """``R^s = sum_l rho_l a_l a_l^H``."""
     steering = array_steering(paths, array)
-    return (steering * paths.power) @ steering.conj().T
+    return complex_matmul(steering * paths.power, steering.conj().T)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxcsi.channel.series import cosine, rotation, sine
+from jaxcsi.linalg.phasor import cosine, phasor, sine
 
 NUM_WAVES = 48
 DRAWS_PER_FIELD = NUM_WAVES + 2
@@ -68,10 +68,10 @@ def travelling_phase(
     per_node, per_step = draws[..., :2], direction[..., :2] * step_m / wavelength_m
     along_x, along_y = (
         cosine(fraction[axis] / 4)
-        + sine(fraction[axis] / 4) * rotation(per_node[..., axis] - per_step[..., axis])
+        + sine(fraction[axis] / 4) * phasor(per_node[..., axis] - per_step[..., axis])
         for axis in range(2)
     )
     cycles = node * per_node + fraction * per_step
     upwards = direction[..., 2] * position_m[2] / wavelength_m
-    wave = along_x * along_y * rotation(cycles[..., 0] + cycles[..., 1] + upwards + draws[..., 2])
+    wave = along_x * along_y * phasor(cycles[..., 0] + cycles[..., 1] + upwards + draws[..., 2])
     return wave * jax.lax.rsqrt(wave.real**2 + wave.imag**2 + 1e-20)

@@ -13,9 +13,9 @@ from jaxcsi.channel.clusters import Clusters
 from jaxcsi.channel.fields import DRAWS_PER_FIELD, SPECTRA, gaussian_fields, travelling_phase
 from jaxcsi.channel.rays import Rays, subcluster_of_ray
 from jaxcsi.channel.scenarios import PROFILES, TABLES
-from jaxcsi.channel.series import cosine, rotation, sine
 from jaxcsi.channel.tables import MACRO, RAY_OFFSETS, RAYS_PER_CLUSTER, Profile, Scenario
 from jaxcsi.errors import InputError, choose
+from jaxcsi.linalg.phasor import cosine, phasor, sine
 
 SPEED_OF_LIGHT_M_PER_S = 299_792_458.0
 USER_HEIGHT_M = 1.5
@@ -133,7 +133,7 @@ def draw_rays(
     mast_m = table.site.height_m if isinstance(table, Scenario) else MACRO.height_m
     distance_m = jnp.linalg.norm(position_m - np.array([0, 0, mast_m], dtype))
     unit_gain = jnp.append(
-        rotation(-distance_m / wavelength_m),
+        phasor(-distance_m / wavelength_m),
         travelling_phase(phase.reshape(-1, 3), arrival[1:], position_m, wavelength_m),
     )
     doppler_hz = jnp.zeros_like(power)

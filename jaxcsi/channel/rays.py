@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.channel.series import rotation
 from jaxcsi.channel.tables import RAYS_PER_CLUSTER, SUBCLUSTER_SIZES
+from jaxcsi.linalg.phasor import phasor
 from jaxcsi.paths import Paths, PlanarArray, delay_steering
 
 
@@ -70,8 +70,8 @@ def taps(rays: Rays, array: PlanarArray, time_s: ArrayLike = 0.0) -> Taps:
     # The steering vectors of ``paths.line_steering``, with the element as the last axis.
     row, column = (np.arange(size, dtype=dtype) / 2 for size in (array.rows, array.columns))
     drift = rays.doppler_hz * jnp.asarray(time_s, dtype)
-    vertical = rays.gain[:, None] * rotation(rays.cos_vertical[:, None] * row + drift[:, None])
-    horizontal = rotation(rays.cos_horizontal[:, None] * column)
+    vertical = rays.gain[:, None] * phasor(rays.cos_vertical[:, None] * row + drift[:, None])
+    horizontal = phasor(rays.cos_horizontal[:, None] * column)
 
     def by_subcluster(x: Complex[Array, "ray element"]) -> list[Array]:
         ends = np.cumsum(_subcluster_sizes(num_subclusters))

@@ -5,10 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import threefry_2x32
 from jaxtyping import Array, ArrayLike, Complex, PRNGKeyArray
 
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.sequence import pilot_grid
+from jaxcsi.linalg.phasor import phasor
 
 
 def resource_grid(dmrs: Dmrs) -> Complex[np.ndarray, "symbol user subcarrier"]:
@@ -31,11 +33,12 @@ def transmit(
 
 def white_noise(key: PRNGKeyArray, shape: tuple[int, ...]) -> Complex[Array, "*shape"]:
     """Circular Gaussian noise of variance 1. A longer first axis keeps the earlier values."""
-    # One flat real draw compiles ten times faster than a complex one with several axes. It is in
-    # single precision always, so that a seed gives the same noise with x64 on.
-    flat = jax.random.normal(key, (2 * math.prod(shape),), jnp.float32)
-    parts = math.sqrt(0.5) * jax.lax.optimization_barrier(flat).reshape(*shape, 2)
-    return jax.lax.complex(parts[..., 0], parts[..., 1])
+    # Box and Muller's method on the two words of each Threefry block, of which jax.random would
+    # use one. It is in single precision always, so that a seed gives the same noise with x64 on.
+    count = jnp.arange(math.prod(shape), dtype=jnp.uint32)
+    words = threefry_2x32(jax.random.bits(key, (2,), jnp.uint32), jnp.stack([count, 0 * count]))
+    energy, cycles = (words.astype(jnp.float32) + 0.5) * 2.0**-32
+    return (jnp.sqrt(jnp.abs(jnp.log(energy))) * phasor(cycles)).reshape(shape)
 
 
 def add_noise(

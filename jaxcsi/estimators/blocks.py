@@ -13,9 +13,9 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import block_centres, code_blocks, despread
 from jaxcsi.estimators.base import Channels, Received, Scalar
+from jaxcsi.linalg.phasor import phasor, vandermonde
 from jaxcsi.linalg.real_form import complex_matmul, join, split
 from jaxcsi.metrics import squared_magnitude
-from jaxcsi.paths import phasor, vandermonde
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import PathFit, normalised, path_fit, posterior_gains
 from jaxcsi.scsi.records import ScsiSource, Soundings

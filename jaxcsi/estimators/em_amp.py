@@ -11,10 +11,10 @@ from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.blocks import block_soundings, from_taps, scattered_taps
+from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.link import Link
 from jaxcsi.metrics import squared_magnitude
-from jaxcsi.paths import phasor
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import normalised
 from jaxcsi.scsi.records import Scsi, Soundings

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.link import Link
-from jaxcsi.paths import antenna_covariance, delay_steering
+from jaxcsi.paths import Paths, antenna_covariance, delay_steering
 from jaxcsi.scsi.records import Scsi
 
 # The normal cyclic prefix as a share of a symbol: the delays that the system was built for.
@@ -29,14 +29,6 @@ def generic_correlation(num_lags: int) -> Complex[np.ndarray, " lag"]:
     return 1 / (1 + turn * spread) @ (weight / weight.sum())
 
 
-def moving_delay_steering(link: Link, scsi: Scsi) -> Complex[Array, "lag path"]:
-    """The mean of ``b(tau_l)`` when each delay has a Laplace error of its jitter's size."""
-    size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
-    lag = jnp.arange(size, dtype=scsi.delay_jitter_s.dtype)[:, None]
-    fading = 1 + (2 * np.pi * spacing_hz * scsi.delay_jitter_s * lag) ** 2 / 2
-    return delay_steering(scsi.paths.delay_s, size, spacing_hz) / fading
-
-
 def place_diffuse_power(scsi: Scsi) -> tuple[Float[Array, " path"], Float[Array, ""]]:
     """The diffuse power that lies at each path's delay, and the rest, which may lie anywhere.
 
@@ -50,18 +42,39 @@ def place_diffuse_power(scsi: Scsi) -> tuple[Float[Array, " path"], Float[Array,
     return near * (weight / jnp.maximum(weight.sum(), tiny)), scsi.diffuse_power - near
 
 
-@full_precision
 def user_correlation(link: Link, scsi: Scsi) -> Complex[Array, " lag"]:
     """First column of one user's ``R^f``, averaged over where in its cell the user may be."""
     near, anywhere = place_diffuse_power(scsi)
-    known = moving_delay_steering(link, scsi) @ (scsi.paths.power + near)
-    return known + anywhere * jnp.asarray(generic_correlation(len(known)), known.dtype)
+    return moving_correlation(link, scsi, scsi.paths.power + near, anywhere)
+
+
+@full_precision
+def moving_correlation(
+    link: Link, scsi: Scsi, power: Float[Array, "*beam path"], anywhere: Float[Array, ""]
+) -> Complex[Array, "*beam lag"]:
+    """The correlation of ``power`` on the moving paths, and ``anywhere`` on the generic profile.
+
+    Each delay has a Laplace error of its jitter's size, which fades its ``b(tau_l)`` with the lag.
+    """
+    size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
+    lag = jnp.arange(size, dtype=scsi.delay_jitter_s.dtype)[:, None]
+    fading = 1 / (1 + (2 * np.pi * spacing_hz * scsi.delay_jitter_s * lag) ** 2 / 2)
+    steering = delay_steering(scsi.paths.delay_s, size, spacing_hz) * fading
+    known = jax.lax.complex(power @ steering.real.T, power @ steering.imag.T)
+    return known + anywhere * jnp.asarray(generic_correlation(size), known.dtype)
+
+
+def moving_directions(scsi: Scsi) -> Paths:
+    """Each path as two halves, one RMS jitter to each side, which have its mean and variance."""
+    halves = jax.tree.map(lambda x: jnp.tile(x, 2), scsi.paths)
+    offset = jnp.concatenate([-scsi.cos_jitter, scsi.cos_jitter])
+    return halves._replace(cos_horizontal=halves.cos_horizontal + offset, power=halves.power / 2)
 
 
 def user_antenna_covariance(link: Link, scsi: Scsi) -> Complex[Array, "antenna antenna"]:
-    """One user's ``R^s``: its paths, and its diffuse power from all directions alike."""
-    sharp = antenna_covariance(scsi.paths, link.array)
-    return sharp + scsi.diffuse_power * jnp.eye(link.array.size, dtype=sharp.dtype)
+    """One user's ``R^s``: its moving paths, and its diffuse power from all directions alike."""
+    known = antenna_covariance(moving_directions(scsi), link.array)
+    return known + scsi.diffuse_power * jnp.eye(link.array.size, dtype=known.dtype)
 
 
 def code_turn(link: Link, num_lags: int) -> Complex[np.ndarray, "user lag"]:

@@ -1,6 +1,5 @@
 """Separation of a cover's users in delay and direction together."""
 
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -13,12 +12,10 @@ from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.beam_filter import Beams, filter_beams, into_beams
 from jaxcsi.estimators.prior import (
     at_unit_power,
-    generic_correlation,
-    moving_delay_steering,
+    moving_correlation,
     place_diffuse_power,
     sum_over_covers,
 )
-from jaxcsi.linalg.real_form import join, split
 from jaxcsi.link import Link
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import line_steering
@@ -75,7 +72,7 @@ def beam_prior(link: Link, scsi: Scsi, noise_var: Scalar) -> BeamPrior:
     vertical_gain = squared_magnitude(vertical[link.dmrs.covers.of_user].conj().mT @ a_v)
     return BeamPrior(
         jax.vmap(lambda basis: jnp.kron(basis, horizontal))(vertical),
-        jax.vmap(partial(_beam_correlation, link))(scsi, vertical_gain),
+        jax.lax.map(lambda user: _beam_correlation(link, *user), (scsi, vertical_gain)),
         noise_var / link.dmrs.num_symbols,
     )
 
@@ -99,6 +96,4 @@ def _beam_correlation(
     elevation = (vertical_gain @ near + anywhere) / jnp.maximum(scsi.diffuse_power, 1e-30)
     in_beam = vertical_gain[:, None] * _horizontal_gain(scsi, link.array.columns) * power
     in_beam += elevation[:, None, None] * near / 2
-    steering = moving_delay_steering(link, scsi).T
-    known = join(in_beam.reshape(link.array.size, -1) @ split(steering))
-    return known + anywhere * jnp.asarray(generic_correlation(known.shape[1]), known.dtype)
+    return moving_correlation(link, scsi, in_beam.reshape(link.array.size, -1), anywhere)

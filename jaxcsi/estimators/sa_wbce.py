@@ -14,8 +14,8 @@ from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.prior import (
     at_unit_power,
-    generic_correlation,
-    moving_delay_steering,
+    moving_correlation,
+    moving_directions,
     place_diffuse_power,
     rounding_floor,
     sum_over_covers,
@@ -30,9 +30,9 @@ from jaxcsi.estimators.windows import (
 )
 from jaxcsi.linalg import banded
 from jaxcsi.linalg.banded import Band, Factor
-from jaxcsi.linalg.real_form import join, split
+from jaxcsi.linalg.phasor import phasor
+from jaxcsi.linalg.real_form import acting_on_parts, join, split
 from jaxcsi.link import Link
-from jaxcsi.paths import phasor
 from jaxcsi.scsi.records import Scsi
 
 # The paths of a user that get a core in the delay domain. Each costs an FFT.
@@ -127,8 +127,7 @@ class SaWbce:
         parts = jax.vmap(separate)(state.own, state.received, y_ls)
         parts = parts[covers.of_user, covers.seat_of_user]
         # The stages act on different axes, so the second need not wait for the inverse FFT.
-        antenna = jnp.concatenate([split(state.antenna), split(1j * state.antenna)], axis=1)
-        spectrum = join(jnp.einsum("ubrm,umn->ubrn", parts, antenna))
+        spectrum = join(jnp.einsum("ubrm,umn->ubrn", parts, acting_on_parts(state.antenna)))
         h_pilot = remove_code(dmrs, jax.vmap(delays.synthesise)(spectrum).mT)
         h_hat = interpolate(h_pilot, dmrs.pilot_subcarriers, dmrs.num_subcarriers)
         return h_hat.reshape(link.channel_shape)
@@ -164,10 +163,8 @@ def _delay_covariances(
     power = paths.power + near
 
     def smooth(power: Float[Array, "user path"]) -> Array:
-        known = jax.lax.map(lambda x: moving_delay_steering(link, x[0]) @ x[1], (scsi, power))
-        generic = jnp.asarray(generic_correlation(dmrs.num_subcarriers), known.dtype)
-        coded = with_code(link, known + anywhere[:, None] * generic)
-        return domain.smooth_covariances(coded, dmrs.pilot_offsets)
+        r_f = jax.lax.map(lambda user: moving_correlation(link, *user), (scsi, power, anywhere))
+        return domain.smooth_covariances(with_code(link, r_f), dmrs.pilot_offsets)
 
     if domain.circle.is_full:
         return smooth(power)
@@ -243,14 +240,14 @@ def _antenna_filter(
     link: Link, domain: WindowedDft, scsi: Scsi, noise_var: Scalar
 ) -> Complex[Array, "antenna antenna"]:
     """Stage two's response to each antenna; one product then filters every pilot."""
-    paths, array = scsi.paths, link.array
+    paths, array = moving_directions(scsi), link.array
     row, column = np.indices((array.rows, array.columns)).reshape(2, -1)
     up, across = (jnp.asarray(n - n.mean(), paths.power.dtype) for n in (row, column))
     steering = phasor(
         (jnp.outer(paths.cos_vertical, up) + jnp.outer(paths.cos_horizontal, across)) / 2
     )
-    sharp = domain.path_covariance(steering, paths.power)
-    own = sharp + scsi.diffuse_power * domain.white_covariance()
+    known = domain.path_covariance(steering, paths.power)
+    own = known + scsi.diffuse_power * domain.white_covariance()
     factor = banded.cholesky(domain.circle, _with_noise(domain, own, scsi.total_power, noise_var))
     impulses = split(domain.analyse(jnp.eye(array.size, dtype=steering.dtype)))
     return domain.synthesise(join(banded.multiply(own, banded.solve(factor, impulses))))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi._tracing import full_precision, settings
 from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.prior import at_unit_power
+from jaxcsi.estimators.prior import at_unit_power, rounding_floor
 from jaxcsi.estimators.windows import check_window_settings, named_window
 from jaxcsi.link import Link
 from jaxcsi.paths import array_steering, delay_steering
@@ -57,7 +57,8 @@ class SaWbcePrinted:
         """Both stages' filters."""
         dmrs, array, covers = link.dmrs, link.array, link.dmrs.covers
         scsi, noise_var = at_unit_power(scsi, noise_var)
-        power = scsi.paths.power / jnp.maximum(noise_var, jnp.finfo(noise_var.dtype).eps)
+        least = rounding_floor(jnp.ones_like(noise_var), dmrs.num_pilots)
+        power = scsi.paths.power / jnp.maximum(noise_var, least)
 
         def window(size: int) -> Float[Array, " size"]:
             return named_window(self.window, self.kaiser_beta, size, power.dtype)
@@ -66,7 +67,9 @@ class SaWbcePrinted:
             scsi.paths.delay_s, dmrs.num_subcarriers, link.subcarrier_spacing_hz
         )
         coded = dmrs.frequency_code[..., None] * steering[:, dmrs.pilot_offsets]
-        dft, taper = jnp.asarray(_dft(dmrs.num_pilots), coded.dtype), window(dmrs.num_pilots)
+        # The barrier spares the compiler seconds of multiplying out constant matrices.
+        dft = jax.lax.optimization_barrier(jnp.asarray(_dft(dmrs.num_pilots), coded.dtype))
+        taper = window(dmrs.num_pilots)
         own = _cut_covariance(dft, taper, coded, power, self.delay_band)
         shared = jax.ops.segment_sum(own, covers.of_user, len(covers.members))
         frequency = dft / taper[:, None] @ own @ _gain(dft, taper, shared)[covers.of_user]

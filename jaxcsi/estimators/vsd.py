@@ -11,11 +11,11 @@ from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.blocks import through_paths
 from jaxcsi.linalg.eig import eig
-from jaxcsi.linalg.real_form import complex_matmul, from_real_basis
-from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
+from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.subspace import as_windows, leading_eigenpairs, smoothed_gram
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths
-from jaxcsi.scsi import atoms
+from jaxcsi.scsi.gains import fitted_paths
 from jaxcsi.scsi.records import Scsi, Soundings
 
 _SUBSPACE_ITERATIONS = 2
@@ -68,10 +68,8 @@ class Vsd:
         values, vectors = leading_eigenpairs(gram, count, _SUBSPACE_ITERATIONS, soundings.noise_var)
         noise_edge = soundings.noise_var * (1 + math.sqrt(size / (2 * shifts))) ** 2
         kept = values > jnp.maximum(noise_edge, 8 * jnp.finfo(gram.dtype).eps * size)
-        cycles, found = _joint_shift_invariance(
-            from_real_basis(vectors * kept).reshape(*window, -1)
-        )
-        return atoms.fitted_paths(cycles, found, soundings, spacing_hz)
+        cycles, found = _joint_shift_invariance(as_windows(vectors * kept, window))
+        return fitted_paths(cycles, found, soundings, spacing_hz)
 
 
 def _joint_shift_invariance(subspace: Complex[Array, "k1 k2 k3 path"]) -> tuple[Array, Array]:

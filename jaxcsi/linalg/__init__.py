@@ -1,1 +1,1 @@
-"""Structured linear algebra: Toeplitz, banded, subspace and eigenvalue kernels."""
+"""Numerical kernels: phasors, real forms, Toeplitz, banded, subspace and eigenvalues."""

@@ -8,11 +8,12 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.linalg.phasor import vandermonde
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.metrics import squared_magnitude
-from jaxcsi.paths import Paths, vandermonde
+from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
-from jaxcsi.scsi.gains import normalised
+from jaxcsi.scsi.gains import fitted_paths, normalised
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.somp import Somp
 
@@ -50,7 +51,7 @@ class Als:
         start = [_unit_columns(tone * used) for tone in atoms.tones(cycles, unit.h.shape[1:])]
         factors = jax.lax.fori_loop(0, self.sweeps, lambda _, f: sweep(unit.h, f), start)
         cycles = jnp.stack([_nearest_tones(factor) for factor in factors])
-        return atoms.fitted_paths(cycles, used, soundings, spacing_hz)
+        return fitted_paths(cycles, used, soundings, spacing_hz)
 
 
 def sweep(h: atoms.Tensor, factors: list[Factor]) -> list[Factor]:

@@ -7,18 +7,19 @@ centres. It is named by the cycles that each turns from one subcarrier, row or c
 import math
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxcsi.linalg.phasor import stored_phasor
 from jaxcsi.linalg.real_form import complex_matmul, split
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.gains import Factors, normalised, path_fit, signal_share, with_fitted_powers
-from jaxcsi.scsi.records import Soundings
 
 Cycles = Float[Array, "3 atom"]
+Factors = tuple[
+    Complex[Array, "subcarrier path"], Complex[Array, "row path"], Complex[Array, "column path"]
+]
 Tensor = Complex[Array, "sounding subcarrier row column"]
 
 # Share of the unambiguous delay range that lies before zero, for a timing that is a little late.
@@ -26,15 +27,11 @@ _EARLY = 1 / 8
 
 
 def tones(cycles: Cycles, shape: tuple[int, ...]) -> Factors:
-    """The atoms' factors along subcarriers, rows and columns."""
+    """The paper's factor matrices ``B^(1..3)``, along subcarriers, rows and columns."""
     axis = np.repeat(np.arange(3), shape)
     place = np.concatenate([np.arange(size) - (size - 1) / 2 for size in shape])
-    turns = jnp.asarray(place, cycles.dtype)[:, None] * cycles[axis]
-    # The loop makes XLA store the table. Fused into its users, each entry would be computed
-    # again for every sounding, which made a round of the pursuit several times slower.
-    lags = jnp.array([0, 0.25], cycles.dtype)
-    parts = jax.lax.map(lambda lag: jnp.cos(2 * jnp.pi * (turns - jnp.round(turns) - lag)), lags)
-    delay, vertical, horizontal = jnp.split(jax.lax.complex(*parts), np.cumsum(shape[:2]))
+    table = stored_phasor(jnp.asarray(place, cycles.dtype)[:, None] * cycles[axis])
+    delay, vertical, horizontal = jnp.split(table, np.cumsum(shape[:2]))
     return delay, vertical, horizontal
 
 
@@ -52,6 +49,14 @@ def synthesise(gains: Complex[Array, "atom sounding"], factors: Factors) -> Tens
     """``A gains``."""
     flat = complex_matmul(khatri_rao(gains.T, factors[0]), khatri_rao(factors[1], factors[2]).T)
     return flat.reshape(-1, *(len(f) for f in factors))
+
+
+def match(h: Tensor, factors: Factors) -> Complex[Array, "atom sounding"]:
+    """The matched filter of each atom: the mean of ``h`` times its conjugate."""
+    delay, vertical, horizontal = (factor.conj() for factor in factors)
+    antennas = khatri_rao(vertical, horizontal)
+    by_atom = complex_matmul(h.reshape(-1, len(antennas)), antennas)
+    return (by_atom.reshape(*h.shape[:2], -1) * delay).sum(axis=1).T / h[0].size
 
 
 def search_grid(size: int, oversampling: int) -> Float[np.ndarray, " point"]:
@@ -99,30 +104,8 @@ def as_paths(cycles: Cycles, power: Float[Array, " atom"], spacing_hz: float) ->
     return Paths(delay_cycles(cycles[0]) / spacing_hz, cosines[0], cosines[1], power)
 
 
-def as_cycles(paths: Paths, spacing_hz: float) -> Cycles:
+def as_cycles(paths: Paths, spacing_hz: ArrayLike) -> Cycles:
     """The inverse of :func:`as_paths`."""
     return jnp.stack(
         [-paths.delay_s * spacing_hz, paths.cos_vertical / 2, paths.cos_horizontal / 2]
     )
-
-
-def fitted_paths(
-    cycles: Cycles, used: Bool[Array, " atom"], soundings: Soundings, spacing_hz: float
-) -> Paths:
-    """The ``used`` atoms as paths, whose powers sum to no more than the channel's.
-
-    Close atoms can imitate what is no plane wave with large gains that cancel, which the SCSI
-    accuracy would reward.
-    """
-    paths = with_fitted_powers(
-        soundings, as_paths(cycles, used.astype(cycles.dtype), spacing_hz), spacing_hz
-    )
-    soundings, scale = normalised(soundings)
-    power = jnp.minimum(paths.power / scale, beam_power(paths, soundings, spacing_hz))
-    total = signal_share(soundings)
-    return paths._replace(power=power * (scale * (total / jnp.maximum(power.sum(), total))))
-
-
-def beam_power(paths: Paths, soundings: Soundings, spacing_hz: float) -> Float[Array, " path"]:
-    """What a matched filter collects for each path, which bounds the power of uncorrelated ones."""
-    return jnp.sum(path_fit(soundings, paths, spacing_hz).matched ** 2, axis=1) / soundings.num_used

@@ -17,14 +17,6 @@ class Database(NamedTuple):
     scsi: Scsi
 
 
-def look_up(
-    database: Database, position_m: Float[Array, " xyz"], fallback_power: Float[ArrayLike, ""]
-) -> tuple[Scsi, Bool[Array, ""]]:
-    """The SCSI at one position and whether its cell was sounded; see :func:`look_up_cell`."""
-    index = jnp.floor(position_m[:2] / database.cell_size_m).astype(jnp.int32)
-    return look_up_cell(database, index, fallback_power)
-
-
 def look_up_cell(
     database: Database, index: Int[Array, " 2"], fallback_power: Float[ArrayLike, ""]
 ) -> tuple[Scsi, Bool[Array, ""]]:

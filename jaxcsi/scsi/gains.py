@@ -9,17 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.real_form import complex_matmul, split
+from jaxcsi.linalg.real_form import split
 from jaxcsi.metrics import squared_magnitude
-from jaxcsi.paths import Paths, phasor, vandermonde
+from jaxcsi.paths import Paths
+from jaxcsi.scsi.atoms import Cycles, as_cycles, as_paths, coherence, match, tones
 from jaxcsi.scsi.records import Soundings
 
-Factors = tuple[
-    Complex[Array, "subcarrier path"], Complex[Array, "row path"], Complex[Array, "column path"]
-]
 _EM_ROUNDS = 4
 
 
@@ -59,40 +57,15 @@ def signal_share(soundings: Soundings) -> Float[Array, ""]:
     return jnp.maximum(1 - soundings.noise_var, entries**-0.5).astype(entries.dtype)
 
 
-def centred_factors(paths: Paths, shape: tuple[int, ...], spacing_hz: ArrayLike) -> Factors:
-    """The factor matrices ``B^(1..3)`` for one sounding's shape, with zero phase at the centre."""
-
-    def factor(cycles: Float[Array, " path"], size: int) -> Complex[Array, "size path"]:
-        return vandermonde(cycles, size) * phasor(-cycles * (size - 1) / 2)
-
-    return (
-        factor(-paths.delay_s * spacing_hz, shape[0]),
-        factor(paths.cos_vertical / 2, shape[1]),
-        factor(paths.cos_horizontal / 2, shape[2]),
-    )
-
-
-@full_precision
-def match(
-    h: Complex[Array, "sounding subcarrier row column"], factors: Factors
-) -> Complex[Array, "path sounding"]:
-    """The matched filter of each path: the mean of ``h`` times its conjugate steering vector."""
-    delay, vertical, horizontal = (factor.conj() for factor in factors)
-    antennas = (vertical[:, None] * horizontal).reshape(-1, delay.shape[1])
-    by_path = complex_matmul(h.reshape(-1, len(antennas)), antennas)
-    return (by_path.reshape(*h.shape[:2], -1) * delay).sum(axis=1).T / h[0].size
-
-
 @full_precision
 def path_fit(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike) -> PathFit:
     """Reduce soundings of unit power to the space of the paths."""
     h = soundings.h
-    factors = centred_factors(paths, h.shape[1:], spacing_hz)
-    delay, vertical, horizontal = (split(f.T) @ split(f.T).T / len(f) for f in factors)
+    factors = tones(as_cycles(paths, spacing_hz), h.shape[1:])
     # Below this the Gram matrix's own rounding would act as negative noise.
     least = 32 * jnp.finfo(h.dtype).eps
     noise_var = jnp.maximum(soundings.noise_var / h[0].size, least)
-    return PathFit(delay * vertical * horizontal, split(match(h, factors)), noise_var)
+    return PathFit(coherence(factors), split(match(h, factors)), noise_var)
 
 
 @full_precision
@@ -119,15 +92,35 @@ def refit_powers(
     return jax.lax.fori_loop(0, _EM_ROUNDS, update, power)
 
 
-def with_fitted_powers(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike) -> Paths:
-    """Replace the non-zero powers of ``paths`` by ``rho_l = mean_w |alpha_lw|^2``.
+def beam_power(fit: PathFit, num_used: ArrayLike) -> Float[Array, " path"]:
+    """What a matched filter collects for each path, which bounds the power of uncorrelated ones."""
+    return jnp.sum(fit.matched**2, axis=1) / num_used
 
-    Plain least squares lets nearly equal paths cancel each other with huge gains. A few rounds
-    of expectation maximisation, from an equal share each, keep the sum near the channel's power.
+
+def bounded_powers(
+    fit: PathFit, power: Float[Array, " path"], soundings: Soundings
+) -> Float[Array, " path"]:
+    """``power``, held to each path's beam power and in sum to the channel's.
+
+    Close paths can imitate what is no plane wave with large gains that cancel, which the SCSI
+    accuracy would reward.
+    """
+    power, total = jnp.minimum(power, beam_power(fit, soundings.num_used)), signal_share(soundings)
+    return power * (total / jnp.maximum(power.sum(), total))
+
+
+def fitted_paths(
+    cycles: Cycles, used: Bool[Array, " atom"], soundings: Soundings, spacing_hz: float
+) -> Paths:
+    """The ``used`` atoms as paths, with ``rho_l = mean_w |alpha_lw|^2``.
+
+    Plain least squares would let nearly equal atoms cancel each other with huge gains. A few
+    rounds of expectation maximisation, from an equal share each, keep those small.
     """
     soundings, scale = normalised(soundings)
+    paths = as_paths(cycles, used.astype(cycles.dtype), spacing_hz)
     fit = path_fit(soundings, paths, spacing_hz)
-    used = paths.power > 0
-    seen = jnp.sum(fit.matched**2, axis=1) / soundings.num_used
-    start = jnp.where(used, jnp.minimum(seen, 1 / jnp.maximum(used.sum(dtype=seen.dtype), 1)), 0)
-    return paths._replace(power=scale * refit_powers(fit, start, soundings.num_used))
+    share = paths.power / jnp.maximum(paths.power.sum(), 1)
+    start = jnp.minimum(share, beam_power(fit, soundings.num_used))
+    power = refit_powers(fit, start, soundings.num_used)
+    return paths._replace(power=scale * bounded_powers(fit, power, soundings))

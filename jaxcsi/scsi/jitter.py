@@ -6,7 +6,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.gains import centred_factors, match
+from jaxcsi.scsi.atoms import as_cycles, match, tones
 from jaxcsi.scsi.records import Soundings
 
 # Delays move by about the cell's size over the correlation distance: 2 m over 40 m in UMa. This
@@ -23,7 +23,7 @@ def jitter(
     offset of the nearest arrival (spectral reassignment). Soundings must have unit power.
     """
     h = soundings.h
-    delay, vertical, horizontal = centred_factors(paths, h.shape[1:], spacing_hz)
+    delay, vertical, horizontal = tones(as_cycles(paths, spacing_hz), h.shape[1:])
     (delay_taper, delay_slope), (beam_taper, beam_slope) = (
         jnp.asarray(_hann_and_slope(len(factor)), h.real.dtype) for factor in (delay, horizontal)
     )

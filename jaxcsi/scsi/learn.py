@@ -7,7 +7,14 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxcsi._tracing import full_precision
 from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.gains import PathFit, normalised, path_fit, posterior_gains, refit_powers
+from jaxcsi.scsi.gains import (
+    PathFit,
+    bounded_powers,
+    normalised,
+    path_fit,
+    posterior_gains,
+    refit_powers,
+)
 from jaxcsi.scsi.jitter import jitter
 from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
 
@@ -30,6 +37,7 @@ def describe_cell(paths: Paths, soundings: Soundings, spacing_hz: float) -> Scsi
     fitted = refit_powers(fit, paths.power / scale, soundings.num_used)
     delay_jitter_s, cos_jitter = jitter(paths, soundings, spacing_hz)
     diffuse = _unexplained_power(fit, fitted, soundings)
+    fitted = bounded_powers(fit, fitted, soundings)
     return Scsi(paths, delay_jitter_s, cos_jitter, scale * diffuse, scale * fitted)
 
 

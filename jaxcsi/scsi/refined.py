@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
-from jaxcsi.scsi.gains import normalised, path_fit, signal_share
+from jaxcsi.scsi.gains import beam_power, normalised, path_fit, signal_share
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.vstd import Vstd
 
@@ -82,7 +82,8 @@ def _redeploy(
     Descent is local, so they would stay useless where they are, while each of the others stands
     for a whole cluster of rays. A stronger path gets more of them, by the fourth root of its power.
     """
-    power = jnp.minimum(paths.power, atoms.beam_power(paths, soundings, spacing_hz))
+    seen = beam_power(path_fit(soundings, paths, spacing_hz), soundings.num_used)
+    power = jnp.minimum(paths.power, seen)
     least = _IDLE * (soundings.noise_var / soundings.h[0].size).astype(power.dtype)
     idle = power < least
     claims = jnp.cumsum(jnp.where(idle, 0, jnp.maximum(power, least) ** 0.25))

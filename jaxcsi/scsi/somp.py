@@ -15,7 +15,7 @@ from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.atoms import Cycles, Tensor
-from jaxcsi.scsi.gains import match, normalised
+from jaxcsi.scsi.gains import fitted_paths, normalised
 from jaxcsi.scsi.records import Soundings
 
 _COARSE = 2  # oversampling of the first search, which loses under 1 dB an axis
@@ -57,7 +57,7 @@ class Somp:
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
         """One cell's paths."""
         cycles, used = self.pursue(normalised(soundings)[0])
-        return atoms.fitted_paths(cycles, used, soundings, spacing_hz)
+        return fitted_paths(cycles, used, soundings, spacing_hz)
 
     def pursue(self, soundings: Soundings) -> tuple[Cycles, Bool[Array, " atom"]]:
         """The atoms of soundings that have unit power, and which of them are not padding."""
@@ -76,7 +76,7 @@ class Somp:
 
             taken = energy > threshold
             place = jnp.where(taken, state.num_atoms + jnp.arange(taken.size), self.max_paths)
-            matched = split(match(h, atoms.tones(found, shape)))
+            matched = split(atoms.match(h, atoms.tones(found, shape)))
             return _Pursuit(
                 state.cycles.at[:, place].set(found, mode="drop"),
                 state.matched.at[place].set(matched, mode="drop"),

@@ -9,10 +9,11 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError, unknown_name
 from jaxcsi.linalg.eig import eig
-from jaxcsi.linalg.real_form import complex_matmul, from_real_basis
-from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
+from jaxcsi.linalg.phasor import vandermonde
+from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.subspace import as_windows, leading_eigenpairs, smoothed_gram
 from jaxcsi.metrics import squared_magnitude
-from jaxcsi.paths import Paths, vandermonde
+from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import delay_cycles
 from jaxcsi.scsi.gains import normalised, signal_share
 from jaxcsi.scsi.records import Soundings
@@ -65,9 +66,8 @@ class Vstd:
 
         gram = smoothed_gram(h, window) / (shifts * num_used)
         values, vectors = leading_eigenpairs(gram, count, self.iterations, noise_var)
-        kept = self._kept(values, jnp.trace(gram), len(gram), noise_var, shifts * num_used)
-        subspace = from_real_basis(vectors * kept).reshape(*window, count)
-        paths = shift_invariant_paths(subspace, spacing_hz, values * kept)
+        kept = self._kept(values, jnp.diag(gram).sum(), len(gram), noise_var, shifts * num_used)
+        paths = shift_invariant_paths(as_windows(vectors * kept, window), spacing_hz, values * kept)
         # Nearly equal paths inflate each other, so the sum is held to the channel's power.
         total = paths.power.sum()
         excess = jnp.maximum(1, total / signal_share(soundings))
@@ -122,13 +122,12 @@ def mdl_rank(
 def shift_invariant_paths(
     subspace: Complex[Array, "k1 k2 k3 path"],
     spacing_hz: ArrayLike,
-    values: Float[Array, " path"] | None = None,
+    values: Float[Array, " path"],
 ) -> Paths:
     """Delays and directions from an orthonormal signal subspace ``U``; unused columns are zero.
 
-    With the eigenvalues ``Sigma^2`` as ``values``, a path's power is the squared norm of
-    ``Sigma n_l`` times that of ``U m_l``, since an eigenvector's scale is arbitrary. Without
-    them it is 1. Padding has the power 0.
+    ``values`` are the eigenvalues ``Sigma^2``. A path's power is the squared norm of ``Sigma n_l``
+    times that of ``U m_l``, since an eigenvector's scale is arbitrary. Padding has the power 0.
     """
     k1, count = subspace.shape[0], subspace.shape[-1]
     u = subspace.reshape(k1, -1, count)
@@ -144,10 +143,8 @@ def shift_invariant_paths(
     z2 = jnp.sum(spatial[:-1].conj() * spatial[1:], axis=(0, 1))
     z3 = jnp.sum(spatial[:, :-1].conj() * spatial[:, 1:], axis=(0, 1))
     delay_s = delay_cycles(cycles) / spacing_hz
-    power = (z1 != 0).astype(delay_s.dtype)
-    if values is not None:
-        m = m / jnp.linalg.norm(m, axis=0)
-        separated = squared_magnitude(jnp.linalg.inv(m)) @ values
-        # No path has more power than arrives along its own steering vector.
-        power *= jnp.fmin(separated, values @ squared_magnitude(m)) / (u.size // count)
+    m = m / jnp.linalg.norm(m, axis=0)
+    separated = squared_magnitude(jnp.linalg.inv(m)) @ values
+    # No path has more power than arrives along its own steering vector.
+    power = (z1 != 0) * jnp.fmin(separated, values @ squared_magnitude(m)) / (u.size // count)
     return Paths(delay_s, jnp.angle(z2) / jnp.pi, jnp.angle(z3) / jnp.pi, power)

@@ -5,7 +5,7 @@ from scipy import stats
 from scipy.special import j0
 
 from jaxcsi.channel.fields import DRAWS_PER_FIELD, SPECTRA, gaussian_fields, travelling_phase
-from jaxcsi.channel.series import rotation
+from jaxcsi.linalg.phasor import phasor
 
 WAVELENGTH_M = np.float32(0.045)
 
@@ -14,7 +14,7 @@ WAVELENGTH_M = np.float32(0.045)
 def test_series_is_as_good_as_the_library(dtype):
     cycles = np.random.default_rng(0).uniform(-3, 3, 4000).astype(dtype)
     with jax.enable_x64(dtype is np.float64):
-        actual = np.asarray(jax.jit(rotation)(cycles))
+        actual = np.asarray(jax.jit(phasor)(cycles))
     expected = np.exp(2j * np.pi * (cycles - np.round(cycles)).astype(float))
     np.testing.assert_allclose(actual, expected, rtol=0, atol=6 * np.finfo(dtype).eps)
 

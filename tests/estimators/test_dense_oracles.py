@@ -108,8 +108,12 @@ def test_sa_bce(link, printed):
     for user, (scsi, r, weight) in enumerate(zip(users, r_f, filters, strict=True)):
         pilots, identity = np.flatnonzero(slot.sent[0, user]), np.eye(link.array.size)
         error = np.diag(r - weight @ slot.mixing(user) @ r).real[pilots].mean()
-        a = slot.steering(scsi.paths)
-        r_s = (a * scsi.paths.power) @ a.conj().T + (not printed) * scsi.diffuse_power * identity
+        a, column = slot.steering(scsi.paths), np.arange(link.array.size) % link.array.columns
+        moved = (
+            np.pi * (not printed) * np.subtract.outer(column, column)[..., None] * scsi.cos_jitter
+        )
+        r_s = (a[:, None] * a.conj() * np.cos(moved)) @ scsi.paths.power
+        r_s += (not printed) * scsi.diffuse_power * identity
         second = r_s @ np.linalg.inv(r_s + (NOISE_VAR if printed else error) * identity)
         expected.append(slot.interpolated(user, (weight @ np.vstack(slot.y))[pilots] @ second.T))
 

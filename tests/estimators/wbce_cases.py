@@ -30,7 +30,7 @@ def slot(link, noise_var, diffuse_power=0.01, seed=0):
     y += np.sqrt(noise_var) * complex_normal(rng, *y.shape)
     # Jitter comes and goes with the diffuse power: without either, the SCSI is ideal.
     jitter_s = np.float32(rng.uniform(0, 4e-6 * diffuse_power, (users, 5)))
-    scsi = Scsi(paths, jitter_s, 0 * jitter_s, diffuse, paths.power)
+    scsi = Scsi(paths, jitter_s, 1e6 * jitter_s, diffuse, paths.power)
     return scsi, np.complex64(h), np.complex64(y)
 
 

@@ -139,8 +139,10 @@ def banded(link, scsi, noise_var, y, window, delay_band, beam_band):
         back = delays.f / delays.window[:, None]
         posterior = r[user] - r[user] @ np.linalg.solve(total, r[user])
         error = np.trace(back @ posterior @ back.conj().T).real / size
-        a = antenna_vectors(p.cos_vertical, p.cos_horizontal, array)
-        s = beams.of_paths(a, p.power) + scsi.diffuse_power[user] * beams.xi
+        s = scsi.diffuse_power[user] * beams.xi
+        for offset in (-scsi.cos_jitter[user], scsi.cos_jitter[user]):
+            a = antenna_vectors(p.cos_vertical, p.cos_horizontal + offset, array)
+            s = s + beams.of_paths(a, p.power / 2)
         frequency = wiener(delays.f, delays.window, r[user], total)
         filters.append((frequency, wiener(beams.f, beams.window, s, s + error * beams.xi)))
     return filtered(link, y, filters)

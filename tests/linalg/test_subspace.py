@@ -7,11 +7,12 @@ from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
 from tests.oracle import complex_normal
 
 
-@pytest.mark.parametrize("window", [(7, 2, 3), (10, 1, 5), (2, 3, 2)])
+@pytest.mark.parametrize("window", [(7, 2, 3), (10, 1, 5), (2, 3, 2), (4, 2, 1)])
 def test_gram_matches_the_explicit_smoothed_matrix(window):
     h = complex_normal(np.random.default_rng(0), 3, 10, 3, 5)
     size = np.prod(window)
-    x = sliding_window_view(h, window, axis=(1, 2, 3)).reshape(-1, size).T
+    x = sliding_window_view(h, window, axis=(1, 2, 3))
+    x = np.moveaxis(x, -1, -3).reshape(-1, size).T
     forward = x @ x.conj().T
     t = ((1 - 1j) * np.eye(size) + (1 + 1j) * np.eye(size)[::-1]) / 2
     expected = t @ (forward + forward[::-1, ::-1].conj()) @ t.conj().T / 2

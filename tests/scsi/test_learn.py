@@ -4,7 +4,7 @@ import pytest
 
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi import SOURCES
-from jaxcsi.scsi.database import Database, look_up
+from jaxcsi.scsi.database import Database, look_up_cell
 from jaxcsi.scsi.learn import describe_cell, estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Soundings, ideal_scsi
 from tests import oracle
@@ -57,12 +57,12 @@ def test_noise_variance_is_estimated_beside_strong_paths_and_padding():
     assert jax.jit(estimate_noise_var)(h, 40) == pytest.approx(0.02, rel=0.15)
 
 
-def test_look_up_floors_positions_and_falls_back_outside_the_cells():
+def test_look_up_falls_back_outside_the_cells():
     scsi = ideal_scsi(oracle.random_paths(np.random.default_rng(0), 2, 3))
     database = Database(2.5, np.array([[0, 0], [-1, 4]]), scsi)
-    positions = np.array([[-0.1, 10.0, 1.5], [2.4, 0.0, 1.5], [2.5, 0.0, 1.5]])
+    cells = np.array([[-1, 4], [0, 0], [1, 0]])
 
-    found, sounded = jax.jit(jax.vmap(look_up, (None, 0, None)))(database, positions, 0.7)
+    found, sounded = jax.jit(jax.vmap(look_up_cell, (None, 0, None)))(database, cells, 0.7)
 
     assert sounded.tolist() == [True, True, False]
     np.testing.assert_array_equal(found.paths.delay_s[:2], scsi.paths.delay_s[::-1])

@@ -80,8 +80,9 @@ def hot_kernels(
     vstd, cell = Vstd(), soundings[0]
     count, subcarriers, array_rows, columns = cell.shape
     k1, k2, k3 = window = vstd._window(cell.shape[1:])
-    snapshots = count * (array_rows - k2 + 1) * (columns - k3 + 1)
-    flops = 4 * (subcarriers * k2 * k3) ** 2 * snapshots
+    # The first block row and column are whole sums; each other block adds a column and drops one.
+    columns_summed = (2 * k3 - 1) * (columns - k3 + 1) + 2 * (k3 - 1) ** 2
+    flops = 4 * (subcarriers * k2) ** 2 * count * (array_rows - k2 + 1) * columns_summed
     gram = measure("VSTD: Gram matrix", flops, partial(smoothed_gram, smoothing=window), cell)
     k = k1 * k2 * k3
     rank = min(vstd.max_paths, k // 8)

@@ -54,8 +54,9 @@ def evaluate_slot(
 
 
 def sweep_slot(users: int, num_prb: int, rows: int, columns: int, few: int, many: int) -> Values:
-    """Time one more trial of a sweep whose drops hold ``few`` trials each."""
-    study = _study(users, num_prb, array=f"{rows}x{columns}", scsi="ideal", trials_per_drop=few)
+    """Time one more trial of a sweep whose shorter run has two drops."""
+    array, per_drop = f"{rows}x{columns}", few // 2
+    study = _study(users, num_prb, array=array, scsi="ideal", trials_per_drop=per_drop)
     return _one_more_trial(lambda n: run_sweep(trials=n, **study), few, many)
 
 

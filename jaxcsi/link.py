@@ -9,7 +9,13 @@ from jaxcsi.paths import PlanarArray
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Link:
-    """The DMRS, the array and the subcarrier spacing. Hashable, and static under ``jit``."""
+    """The DMRS, the array and the subcarrier spacing. Hashable, and static under ``jit``.
+
+    Attributes:
+        dmrs: The ports, one for each user, and the bandwidth. By default the paper's.
+        array: The base station's antennas.
+        subcarrier_spacing_hz: ``Delta f``, which the pure functions take as ``spacing_hz``.
+    """
 
     dmrs: Dmrs = dataclasses.field(default_factory=Dmrs)
     array: PlanarArray = dataclasses.field(default_factory=PlanarArray)

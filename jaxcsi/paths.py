@@ -16,7 +16,10 @@ from jaxcsi.linalg.real_form import complex_matmul
 
 @dataclasses.dataclass(frozen=True)
 class PlanarArray:
-    """The base station's array: ``M_v`` rows by ``M_h`` columns."""
+    """The base station's array: ``M_v`` rows by ``M_h`` columns, half a wavelength apart.
+
+    Rows run up (+z) and columns along +y, so the array faces +x. Antennas are numbered row by row.
+    """
 
     rows: int = 4
     columns: int = 16
@@ -35,7 +38,15 @@ class PlanarArray:
 
 
 class Paths(NamedTuple):
-    """Delays, directions and mean powers of uncorrelated paths. Zero power marks padding."""
+    """Uncorrelated paths: ``H = sum_l alpha_l b(tau_l) a_l^T``, with ``E|alpha_l|^2 = rho_l``.
+
+    Attributes:
+        delay_s: ``tau``, which turns subcarrier ``n`` by ``exp(-j 2 pi n spacing tau)``.
+        cos_vertical: Cosine between +z and the way towards the source. It turns row ``m`` by
+            ``exp(j pi m cos_vertical)``.
+        cos_horizontal: The same for +y and the columns.
+        power: ``rho``, on one resource element of one antenna. Zero marks padding.
+    """
 
     delay_s: Float[Array, "*batch path"]
     cos_vertical: Float[Array, "*batch path"]

@@ -62,7 +62,7 @@ def large_scale(
         [fit.at(carrier_ghz) for fit in pair]
         for pair in (scenario.lg_ds, scenario.lg_asd, scenario.lg_asa, scenario.lg_zsa)
     )
-    zsd = _mean_lg_zsd(scenario, position_m), scenario.lg_zsd[1]
+    zsd = scenario.mean_lg_zsd(*_distance_and_height_m(position_m)), scenario.lg_zsd_deviation
     mean, deviation = jnp.array([scenario.k_db or (0, 0), ds, asd, asa, zsd, zsa], normal.dtype).T
     value = mean + deviation * (root * normal).sum(-1)
     caps_deg = np.array(tables.SPREAD_CAPS_DEG, normal.dtype)
@@ -111,11 +111,12 @@ def urban_clusters(
 
     carrier_ghz = _table_carrier_ghz(scenario, carrier_hz)
     direct_deg = _direct_angles_deg(position_m, scenario.site.height_m)
+    place_m = _distance_and_height_m(position_m)
     if los:
         offset_deg -= offset_deg[0]
-    else:
-        offset_deg = offset_deg.at[:, 2].add(_zod_offset_deg(scenario, carrier_ghz, position_m))
-    cluster_zsd_deg = 3 / 8 * 10 ** _mean_lg_zsd(scenario, position_m)
+    if scenario.zod_offset_deg is not None:
+        offset_deg = offset_deg.at[:, 2].add(scenario.zod_offset_deg(*place_m, carrier_ghz))
+    cluster_zsd_deg = 3 / 8 * 10 ** scenario.mean_lg_zsd(*place_m)
     azimuth_spreads_deg = scenario.cluster_asd_deg, scenario.cluster_asa_deg
     cluster_ds_s = 1e-9 * jnp.maximum(scenario.cluster_ds_ns.at(carrier_ghz), 0.25)
     return Clusters(
@@ -172,26 +173,6 @@ def _direct_angles_deg(position_m: Float[Array, " xyz"], mast_m: float) -> Float
     return jnp.stack([azimuth, azimuth + 180, zenith, 180 - zenith])
 
 
-def _mean_lg_zsd(scenario: Scenario, position_m: Float[Array, " xyz"]) -> Float[Array, ""]:
-    """Tables 7.5-7 and 7.5-8."""
+def _distance_and_height_m(position_m: Float[Array, " xyz"]) -> tuple[Array, Array]:
     x, y, z = position_m
-    if scenario.site == MACRO:
-        height_term_m = 1.5 - z
-    elif scenario.k_db is None:
-        height_term_m = jnp.maximum(z - scenario.site.height_m, 0)
-    else:
-        height_term_m = jnp.abs(z - scenario.site.height_m)
-    mean = scenario.lg_zsd[0] + scenario.lg_zsd_per_km * jnp.hypot(x, y) / 1000
-    return jnp.maximum(mean + 0.01 * height_term_m, scenario.lg_zsd_floor)
-
-
-def _zod_offset_deg(
-    scenario: Scenario, carrier_ghz: Float[Array, ""], position_m: Float[Array, " xyz"]
-) -> Float[Array, ""]:
-    """Tables 7.5-7 and 7.5-8, without line of sight."""
-    x, y, z = position_m
-    if scenario.site != MACRO:
-        return -(10 ** (3.3 - 1.5 * jnp.log10(jnp.maximum(jnp.hypot(x, y), 10))))
-    lg_carrier, lg_distance = jnp.log10(carrier_ghz), jnp.log10(jnp.maximum(jnp.hypot(x, y), 25))
-    exponent = (0.208 * lg_carrier - 0.782) * lg_distance + 2.03 - 0.13 * lg_carrier
-    return 7.66 * lg_carrier - 5.96 - 10 ** (exponent - 0.07 * (z - 1.5))
+    return jnp.hypot(x, y), z

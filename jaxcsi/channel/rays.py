@@ -36,7 +36,12 @@ class Rays(NamedTuple):
 
 
 class Taps(NamedTuple):
-    """An impulse response at every element. Tap 0 has zero delay; the rest are in no order."""
+    """An impulse response at every element: ``H[n] = sum_t gain_t exp(-j 2 pi n spacing delay_t)``.
+
+    Attributes:
+        delay_s: Tap 0 has zero delay; the rest are in no order.
+        gain: Complex amplitudes, each the sum of a sub-cluster's rays.
+    """
 
     delay_s: Float[Array, "*batch tap"]
     gain: Complex[Array, "*batch tap row column"]

@@ -5,6 +5,7 @@ uplink. Angles are in degrees.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,8 +56,8 @@ class Scenario:
     """One column of Table 7.5-6, with its entries of Tables 7.5-2, -4, -7, -8 and 7.6.3.1-2.
 
     Pairs are a mean and a standard deviation. The large-scale parameters run K, DS, ASD, ASA,
-    ZSD, ZSA; ``cross_correlation`` holds their rows below the diagonal. Where Tables 7.5-7
-    and -8 give formulas, the site ``MACRO`` takes those of UMa, and any other those of UMi.
+    ZSD, ZSA; ``cross_correlation`` holds their rows below the diagonal. ``mean_lg_zsd`` takes
+    the user's ground distance and height in metres, and ``zod_offset_deg`` the carrier in GHz too.
     """
 
     site: Site
@@ -66,9 +67,9 @@ class Scenario:
     lg_asd: tuple[Fit, Fit]
     lg_asa: tuple[Fit, Fit]
     lg_zsa: tuple[Fit, Fit]
-    lg_zsd: tuple[float, float]
-    lg_zsd_per_km: float
-    lg_zsd_floor: float
+    mean_lg_zsd: Callable[[Array, Array], Array]
+    lg_zsd_deviation: float
+    zod_offset_deg: Callable[[Array, Array, Array], Array] | None = None
     cross_correlation: tuple[tuple[float, ...], ...]
     correlation_distance_m: tuple[float, ...]
     cluster_correlation_distance_m: float

@@ -19,8 +19,12 @@ from jaxcsi.scsi.records import Scsi
 class Lmmse:
     """A Wiener filter over frequency, joint over a cover's users, with one generic delay profile.
 
-    The profile mixes exponential ones with spreads up to the cyclic prefix. The users' power is
-    measured from the slot, and antennas are filtered one by one.
+    On each antenna, with ``k`` running over the users of the cover::
+
+        h_hat_u = R P^T C_u^H (sum_k C_k P R P^T C_k^H + sigma^2 / T_p I)^-1 y^LS
+
+    The profile of ``R`` mixes exponential ones with spreads up to the cyclic prefix. Its power is
+    measured from the slot.
     """
 
     database: ClassVar[DatabaseUse] = "unused"

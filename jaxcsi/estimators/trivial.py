@@ -11,7 +11,11 @@ from jaxcsi.scsi.records import Scsi
 
 @settings
 class Trivial:
-    """Least squares, despreading in time and frequency, and linear interpolation."""
+    """Least squares, despreading in time and frequency, and linear interpolation.
+
+    In each block of pilots that one frequency code spans, ``h_hat_u = mean(conj(c_u) y^LS)``. The
+    other users of the cover cancel only where their channels are flat over the block.
+    """
 
     database: ClassVar[DatabaseUse] = "unused"
 

@@ -75,10 +75,12 @@ class Engine:
             mininterval=pause_s,
             maxinterval=3 * pause_s + 10,
             smoothing=0,
+            postfix="compiling",
         ) as bar:
             for trials in self._looks(done):
                 try:
                     for piece in self._pieces(self._tasks(done[:, :trials], batch), batch):
+                        bar.set_postfix_str("", refresh=False)
                         bar.update(store.add(piece))
                 finally:
                     store.save()

@@ -7,8 +7,8 @@ from jaxcsi.api.analysis import paired_difference
 from jaxcsi.api.studies import dry_run
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.trivial import Trivial
-from jaxcsi.sweep import budget, stages
-from jaxcsi.sweep.devices import Batch, as_arrays, program
+from jaxcsi.sweep import budget, engine, stages
+from jaxcsi.sweep.devices import Batch, Hardware, as_arrays, program
 from jaxcsi.sweep.engine import Engine
 from jaxcsi.sweep.fields import Point
 from tests.sweep.tiny import TINY, OnePath, Shrink
@@ -202,6 +202,15 @@ def test_memory_is_flat_in_trials_and_fits_a_smaller_budget():
     few, many = (dry_run(**paper, trials=trials).memory_gb for trials in (64, 640))
     assert many == few
     assert dry_run(**paper, trials=64, memory_gb=few - 0.05).memory_gb <= few - 0.05
+
+
+def test_cpu_devices_give_way_to_the_memory_budget(monkeypatch):
+    study = {"estimator": "trivial", "trials": 4}
+    alone = dry_run(**study).memory_gb
+    monkeypatch.setattr(engine, "local_hardware", lambda: Hardware("cpu", "cpu", 4, 0))
+
+    assert dry_run(**study).memory_gb > alone + 0.1
+    assert dry_run(**study, memory_gb=alone + 0.01).memory_gb == alone
 
 
 def test_a_study_that_cannot_fit_is_refused_with_what_to_shrink():

@@ -139,6 +139,19 @@ def test_three_devices_give_the_same_numbers(bench, tmp_path):
     assert load_result(tmp_path / "r.nc").attrs["device"].startswith("3 x")
 
 
+@pytest.mark.parametrize(("threads", "devices"), [(None, 3), ("8", 2), ("1", 1)])
+def test_each_core_is_a_device_if_the_pool_has_room(threads, devices):
+    code = f"""
+from jaxcsi.sweep import devices, threads
+threads.available_cores = lambda: 3
+assert devices.local_hardware().num_devices == {devices}
+"""
+    chosen = ("PJRT_NPROC", "JAX_NUM_CPU_DEVICES", "XLA_FLAGS")
+    env = {name: value for name, value in os.environ.items() if name not in chosen}
+    env |= {"JAX_PLATFORMS": "cpu"} | ({"PJRT_NPROC": threads} if threads else {})
+    subprocess.run([sys.executable, "-c", code], env=env, check=True, timeout=PATIENCE_S)
+
+
 def test_three_devices_do_not_hang_in_batched_lapack():
     code = """
 import jax.numpy as jnp, numpy as np

@@ -2,7 +2,26 @@
 
 import dataclasses
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
 from jaxcsi.channel.tables import MACRO, Fit, Scenario
+
+
+# Table 7.5-7.
+def _lg_zsd_los(distance_m: Array, height_m: Array) -> Array:
+    return jnp.maximum(-0.5, 0.75 - 2.1 * distance_m / 1000 - 0.01 * (height_m - 1.5))
+
+
+def _lg_zsd_nlos(distance_m: Array, height_m: Array) -> Array:
+    return jnp.maximum(-0.5, 0.9 - 2.1 * distance_m / 1000 - 0.01 * (height_m - 1.5))
+
+
+def _zod_offset_deg(distance_m: Array, height_m: Array, carrier_ghz: Array) -> Array:
+    lg_carrier, lg_distance = jnp.log10(carrier_ghz), jnp.log10(jnp.maximum(distance_m, 25))
+    exponent = (0.208 * lg_carrier - 0.782) * lg_distance + 2.03 - 0.13 * lg_carrier
+    return 7.66 * lg_carrier - 5.96 - 10 ** (exponent - 0.07 * (height_m - 1.5))
+
 
 _LOS = Scenario(
     site=MACRO,
@@ -12,9 +31,8 @@ _LOS = Scenario(
     lg_asd=(Fit(1.06, 0.1114), Fit(0.28)),
     lg_asa=(Fit(1.81), Fit(0.2)),
     lg_zsa=(Fit(0.95), Fit(0.16)),
-    lg_zsd=(0.75, 0.4),
-    lg_zsd_per_km=-2.1,
-    lg_zsd_floor=-0.5,
+    mean_lg_zsd=_lg_zsd_los,
+    lg_zsd_deviation=0.4,
     cross_correlation=(
         (-0.4,),
         (0.0, 0.4),
@@ -40,9 +58,9 @@ _NLOS = Scenario(
     lg_asd=(Fit(1.5, -0.1144), Fit(0.28)),
     lg_asa=(Fit(2.08, -0.27), Fit(0.11)),
     lg_zsa=(Fit(1.512, -0.3236), Fit(0.16)),
-    lg_zsd=(0.9, 0.49),
-    lg_zsd_per_km=-2.1,
-    lg_zsd_floor=-0.5,
+    mean_lg_zsd=_lg_zsd_nlos,
+    lg_zsd_deviation=0.49,
+    zod_offset_deg=_zod_offset_deg,
     cross_correlation=(
         (0.0,),
         (0.0, 0.4),

@@ -2,7 +2,26 @@
 
 import dataclasses
 
+import jax.numpy as jnp
+from jaxtyping import Array
+
 from jaxcsi.channel.tables import MICRO, Fit, Scenario
+
+
+# Table 7.5-8.
+def _lg_zsd_los(distance_m: Array, height_m: Array) -> Array:
+    from_mast_m = jnp.abs(height_m - MICRO.height_m)
+    return jnp.maximum(-0.21, 0.83 - 14.8 * distance_m / 1000 + 0.01 * from_mast_m)
+
+
+def _lg_zsd_nlos(distance_m: Array, height_m: Array) -> Array:
+    above_mast_m = jnp.maximum(height_m - MICRO.height_m, 0)
+    return jnp.maximum(-0.5, 0.2 - 3.1 * distance_m / 1000 + 0.01 * above_mast_m)
+
+
+def _zod_offset_deg(distance_m: Array, height_m: Array, carrier_ghz: Array) -> Array:
+    return -(10 ** (3.3 - 1.5 * jnp.log10(jnp.maximum(distance_m, 10))))
+
 
 _LOS = Scenario(
     site=MICRO,
@@ -12,9 +31,8 @@ _LOS = Scenario(
     lg_asd=(Fit(1.21, -0.05, 1.0), Fit(0.41)),
     lg_asa=(Fit(1.73, -0.08, 1.0), Fit(0.28, 0.014, 1.0)),
     lg_zsa=(Fit(0.73, -0.1, 1.0), Fit(0.34, -0.04, 1.0)),
-    lg_zsd=(0.83, 0.35),
-    lg_zsd_per_km=-14.8,
-    lg_zsd_floor=-0.21,
+    mean_lg_zsd=_lg_zsd_los,
+    lg_zsd_deviation=0.35,
     cross_correlation=(
         (-0.7,),
         (-0.2, 0.5),
@@ -40,9 +58,9 @@ _NLOS = Scenario(
     lg_asd=(Fit(1.53, -0.23, 1.0), Fit(0.33, 0.11, 1.0)),
     lg_asa=(Fit(1.81, -0.08, 1.0), Fit(0.3, 0.05, 1.0)),
     lg_zsa=(Fit(0.92, -0.04, 1.0), Fit(0.41, -0.07, 1.0)),
-    lg_zsd=(0.2, 0.35),
-    lg_zsd_per_km=-3.1,
-    lg_zsd_floor=-0.5,
+    mean_lg_zsd=_lg_zsd_nlos,
+    lg_zsd_deviation=0.35,
+    zod_offset_deg=_zod_offset_deg,
     cross_correlation=(
         (0.0,),
         (0.0, 0.0),

@@ -23,6 +23,10 @@ _SCSI = [
     *("--array", "4x16", "--trials", "1", "--set", "metrics=scsi_error"),
     *("--set", "scsi=vstd,somp", "--set", "sounding_subcarriers=120,180"),
 ]
+_RAY_TRACED = [
+    *("--array", "4x16", "--trials", "1", "--snr-db", "0,15,30", "--set", "soundings=5"),
+    *("--estimators", "trivial,lmmse,sa-bce,sa-joint,sa-adaptive"),
+]
 
 
 def commands(channels: Path | None) -> dict[str, list[str]]:
@@ -35,6 +39,8 @@ def commands(channels: Path | None) -> dict[str, list[str]]:
             made["scsi-on-quadriga"] = ["evaluate", str(file), "--fastest", "column", *_SCSI]
         for file in sorted(channels.glob("sionna-*.npz")):
             made[file.stem] = ["evaluate", str(file), *_EVALUATE]
+        for folder in sorted(channels.glob("ray-traced/wisecom-*")):
+            made[folder.name] = ["evaluate", str(folder), *_RAY_TRACED]
     return made
 
 
@@ -54,7 +60,7 @@ def make(name: str, arguments: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only results whose names start with these")
-    parser.add_argument("--channels", type=Path, help="folder of the QuaDRiGa and Sionna files")
+    parser.add_argument("--channels", type=Path, help="folder of the other simulators' channels")
     parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 4))
     parser.add_argument("--resume", action="store_true", help="keep what is already computed")
     options = parser.parse_args()

@@ -4,6 +4,8 @@ Frequency codes are delay shifts, so all users of a cover lie on one delay axis.
 ``gamma`` holds the power on a fine grid over that axis.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +27,8 @@ _STEP = 1.25
 _DETECTION = 6.0
 # What a beam below that keeps of its share, so that none is ruled out.
 _UNDETECTED = 0.02
+# A cover is taken to have no late paths if they hold less than this share of its power.
+_QUIET = 3e-4
 
 
 def to_spectrum(correlation: Complex[Array, "*batch lag"]) -> Float[Array, "*batch delay"]:
@@ -54,9 +58,9 @@ def pooled_spectrum(
     """``gamma`` after ``rounds`` updates pooled over the beams, with its ``s`` and ``C^-1 y_b``.
 
     With ``C`` the covariance that ``gamma`` implies and ``phi`` a delay's steering vector, each
-    round is ``gamma *= q / (s + 1 / (M plausible))``, where ``q = mean_b |phi^H C^-1 y_b|^2`` and
-    ``s = phi^H C^-1 phi``. Its fixed point is the most probable ``gamma`` under an exponential
-    prior of mean ``plausible``, which keeps power from drifting to delays that alias a path.
+    round is ``gamma *= q / ((1 + e) s + 1 / (M plausible))``, with ``s = phi^H C^-1 phi`` and
+    ``q = mean_b |phi^H C^-1 y_b|^2``. For ``e = 0`` its fixed point is the most probable ``gamma``
+    under an exponential prior of mean ``plausible``; ``e`` is :func:`_alias_penalty`.
     """
     dmrs, beams = link.dmrs, len(y_beam)
     y = split(to_real_basis(y_beam.T))
@@ -74,16 +78,37 @@ def pooled_spectrum(
         s, q = jax.vmap(on_grid)(jnp.stack([root.T @ root, z @ z.T / beams]))[0]
         return jnp.maximum(s, 0) + rounding, jnp.maximum(q, 0) + rounding, z
 
+    penalty = _alias_penalty(link, plausible, start.sum())
+
+    def cost(gamma: Float[Array, " delay"], s: Float[Array, " delay"]) -> Float[Array, " delay"]:
+        return (1 + penalty(gamma)) * s + 1 / (beams * plausible)
+
     def update(_round: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         gamma, s, q, _ = carry
-        gamma *= jnp.minimum(q / (s + 1 / (beams * plausible)), 10) ** _STEP
+        gamma *= jnp.minimum(q / cost(gamma, s), 10) ** _STEP
         return gamma, *statistics(gamma)
 
-    # The first pass has q = s, so it only fills in the statistics.
+    # The first pass has q = cost, so it only fills in the statistics.
     ones = jnp.ones_like(start)
-    carry = start, ones, ones + 1 / (beams * plausible), y
+    carry = start, ones, cost(start, ones), y
     gamma, s, _, z = jax.lax.fori_loop(0, rounds + 1, update, carry)
     return gamma, s, from_real_basis(join(z)).T
+
+
+def _alias_penalty(
+    link: Link, plausible: Float[Array, " delay"], power: Scalar
+) -> Callable[[Float[Array, " delay"]], Float[Array, " delay"]]:
+    """From ``gamma``, a weight of up to 1 against late delays that alias more plausible ones.
+
+    On the pilots, two users' paths from one direction look like one late path, whose ``q`` is
+    then up to ``2 s``. A real late path is believed if the cover also has power at those late
+    delays that alias nothing likely.
+    """
+    period = link.dmrs.dmrs_type * link.dmrs.num_groups  # of the pilots, in subcarriers
+    with_aliases = jnp.tile(plausible.reshape(period, -1).mean(axis=0), period)
+    unlikely = jnp.maximum(1 - plausible / with_aliases, 0)
+    late = with_aliases < jnp.median(with_aliases)
+    return lambda gamma: unlikely / (1 + jnp.sum(gamma * late) / (_QUIET * power))
 
 
 def relearn(

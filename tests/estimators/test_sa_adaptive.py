@@ -19,21 +19,28 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary():
     rng, link = np.random.default_rng(0), oracle.LINKS["type2-full"]
     grid = OVERSAMPLING * link.dmrs.num_subcarriers
     phi = np.exp(-2j * np.pi * np.outer(link.dmrs.pilot_offsets, np.arange(grid)) / grid)
-    y = phi[:, [3, 70]] @ oracle.complex_normal(rng, 2, 8) + 0.3 * oracle.complex_normal(rng, 16, 8)
     start, plausible = rng.uniform(0.005, 0.015, grid), rng.uniform(0.1, 1, grid)
+    aliases = np.abs(phi[::2].conj().T @ phi[::2]) > 7.999  # equal on the first of each pair
+    rivals = aliases @ plausible / aliases.sum(axis=1)
+    late = rivals.round(9) < np.median(rivals)
+    start[late] *= 1e-3  # so that the penalty is neither 0 nor 1
+    present = np.flatnonzero(~late)[[3, 40]]
+    y = phi[:, present] @ oracle.complex_normal(rng, 2, 8) + 0.3 * oracle.complex_normal(rng, 16, 8)
     expected = start
     for _ in range(5):
         whitened = np.linalg.solve((phi * expected) @ phi.conj().T + 0.09 * np.eye(16), phi)
         q = np.mean(np.abs(whitened.conj().T @ y) ** 2, axis=1)
         s = np.sum(phi.conj() * whitened, axis=0).real
-        expected = expected * (q / (s + 1 / (8 * plausible))) ** 1.25
+        e = np.maximum(1 - plausible / rivals, 0) / (1 + expected[late].sum() / start.sum() / 3e-4)
+        expected = expected * np.minimum(q / ((1 + e) * s + 1 / (8 * plausible)), 10) ** 1.25
 
     learn = jax.jit(pooled_spectrum, static_argnums=(0, 5))
     actual = learn(link, start, plausible, 0.09, y.T, 5)[0]
 
     # The guard against rounding adds 7e-4 to q and s, which are 1 or more, in each round.
     np.testing.assert_allclose(actual, expected, rtol=0.01, atol=1e-7)
-    assert set(np.argsort(-expected)[:2]) == {3, 70}
+    assert 0.05 < e.max() < 0.95
+    assert set(np.argsort(-expected)[:2]) == set(present)
 
 
 @pytest.fixture(scope="module")
@@ -64,3 +71,17 @@ def test_it_beats_the_codes_with_a_wrong_database_or_none(scene):
 
     assert nmse("sa-adaptive", wrong) < nmse("trivial", nothing)
     assert nmse("sa-adaptive", nothing) < nmse("lmmse", nothing) < nmse("trivial", nothing)
+
+
+def test_users_in_one_direction_are_not_taken_for_a_late_path():
+    rng, noise_var = np.random.default_rng(2), 1e-3
+    paths = oracle.random_paths(rng, 1, 3, max_delay_s=1e-7)
+    h = oracle.fading_channels(rng, jax.tree.map(lambda x: np.tile(x, (4, 1)), paths), LINK)
+    y = np.asarray(jax.jit(transmit, static_argnums=0)(LINK.dmrs, h))
+    y = np.complex64(y + np.sqrt(noise_var) * oracle.complex_normal(rng, *y.shape))
+    estimator, nothing = ESTIMATORS["sa-adaptive"](), unknown_scsi(np.ones(4, np.float32))
+
+    h_hat = jax.jit(lambda y: estimator.apply(LINK, estimator.prepare(LINK, nothing, noise_var), y))
+
+    # As above, with three delays.
+    assert oracle.nmse_db(h_hat(y), h) < 10 * np.log10(noise_var / 2 * 3 / 96) + 6

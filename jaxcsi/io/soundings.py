@@ -21,7 +21,7 @@ from jaxcsi.io.limits import MIB
 from jaxcsi.io.spool import Spool
 from jaxcsi.paths import PlanarArray
 
-_IN_MEMORY_BYTES = 32 * MIB
+_IN_MEMORY_BYTES = 2 * MIB
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)

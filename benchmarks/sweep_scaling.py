@@ -1,7 +1,7 @@
 """Time and peak memory of a small sweep as it grows to 100,000 (point, trial) pairs and beyond.
 
-Each size runs in a fresh process and writes its chunks and its result, as a real run does. A short
-run comes first in that process, so that compilation is reported apart.
+Each size runs in a fresh process and writes its chunks and its result, as a real run does. It runs
+twice in that process, so that compilation is reported apart.
 
     python -m benchmarks.sweep_scaling [--pairs 12800 51200 204800]
 """
@@ -31,8 +31,6 @@ STUDY = {
     "options": {"vstd": {"max_paths": 8}},
 }
 POINTS = 2 * 10 * 5
-# Enough drops to fill a batch, so that all sizes run the same programs.
-WARM_UP_TRIALS = 128
 
 
 def measure(trials: int) -> tuple[float, float, float, float]:
@@ -46,10 +44,10 @@ def measure(trials: int) -> tuple[float, float, float, float]:
     threading.Thread(target=watch, daemon=True).start()
     seconds = []
     with tempfile.TemporaryDirectory() as folder:
-        for name, count in (("first", WARM_UP_TRIALS), ("measured", trials)):
+        for name in ("first", "measured"):
             start = time.perf_counter()
             out = Path(folder) / f"{name}.nc"
-            result = jaxcsi.run_sweep(None, out, progress=False, trials=count, **STUDY)
+            result = jaxcsi.run_sweep(None, out, progress=False, trials=trials, **STUDY)
             seconds.append(time.perf_counter() - start)
     finished.set()
     nmse_db = result.nmse_db.sel(estimator="sa-bce", snr_db=15, delay_spread_ns=300)

@@ -119,7 +119,9 @@ def _learn_cell(
     given = checked.noise_var
     noise_var = None if given is None else np.float32(relative_noise_var(given, power))
     learned = _learn(source, h, noise_var, np.int32(len(rows)), checked.subcarrier_spacing_hz)
-    return jax.device_get(learned).scaled(np.array(power, np.float32))
+    # Copies, since a view would keep a device buffer many times its size for each cell.
+    copied: Scsi = jax.tree.map(np.array, learned)
+    return copied.scaled(np.array(power, np.float32))
 
 
 @functools.partial(jax.jit, static_argnames="spacing_hz")

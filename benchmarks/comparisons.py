@@ -18,7 +18,7 @@ def sa_bce(run: Run) -> Report:
     """An SA-BCE slot in evaluate and in a sweep, against NumPy."""
     plain, cached = _numpy_slot(run), _numpy_slot(run, cached=True)
     printed = run.side("jax_side.estimator", run.drop(), name="sa-bce-printed")
-    counts = {"few": 128, "many": 1152}
+    counts = {"few": 128, "many": 1152, "repeats": 1 if run.quick else 5}
     ours = {
         "evaluate": run.side("study_side.evaluate_slot", run.drop(), **run.size, **counts),
         "sweep": run.side("study_side.sweep_slot", **run.size, **counts),
@@ -33,7 +33,7 @@ def sa_bce(run: Run) -> Report:
     ]
     note = (
         f"In `evaluate` and `sweep` the time is that of one more trial, from {counts['few']} and "
-        f"{counts['many']:,} trials. "
+        f"{counts['many']:,} trials, as the median of {counts['repeats']} such pairs. "
         f"The sweep has ideal SCSI and draws new channels every {counts['few'] // 2} trials, "
         "which is in its time; all other lines share channels and use VSTD."
     )

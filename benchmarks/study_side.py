@@ -26,11 +26,13 @@ def _warm(run: Callable[[], Any], compilations: Compilations) -> Values:
     return {"seconds": seconds, "nmse_db": result.nmse_db.item(), **compilations.summary()}
 
 
-def _one_more_trial(run: Callable[[int], Any], few: int, many: int) -> Values:
-    """The slope between two warm runs, which leaves out what is done once."""
-    compilations = Compilations()
-    short, long = (_warm(partial(run, count), compilations) for count in (few, many))
-    return long | {"seconds": (long["seconds"] - short["seconds"]) / (many - few)}
+def _one_more_trial(run: Callable[[int], Any], few: int, many: int, repeats: int) -> Values:
+    """The median slope between two warm runs, which leaves out what is done once."""
+    compilations, slopes = Compilations(), []
+    for _ in range(repeats):
+        short, long = (_warm(partial(run, count), compilations) for count in (few, many))
+        slopes.append((long["seconds"] - short["seconds"]) / (many - few))
+    return long | {"seconds": float(np.median(slopes))}
 
 
 def evaluate_slot(
@@ -42,6 +44,7 @@ def evaluate_slot(
     sounding_subcarriers: int,
     few: int,
     many: int,
+    repeats: int,
 ) -> Values:
     """Time one more trial of ``evaluate`` on the drop's channels."""
     channels = ChannelSet(
@@ -50,14 +53,16 @@ def evaluate_slot(
         delay_s=tap_delay_s.reshape(len(position_m), -1, 1, 1),
     )
     study = _study(users, num_prb, sounding_subcarriers=sounding_subcarriers)
-    return _one_more_trial(lambda n: evaluate(channels, trials=n, **study), few, many)
+    return _one_more_trial(lambda n: evaluate(channels, trials=n, **study), few, many, repeats)
 
 
-def sweep_slot(users: int, num_prb: int, rows: int, columns: int, few: int, many: int) -> Values:
+def sweep_slot(
+    users: int, num_prb: int, rows: int, columns: int, few: int, many: int, repeats: int
+) -> Values:
     """Time one more trial of a sweep whose shorter run has two drops."""
     array, per_drop = f"{rows}x{columns}", few // 2
     study = _study(users, num_prb, array=array, scsi="ideal", trials_per_drop=per_drop)
-    return _one_more_trial(lambda n: run_sweep(trials=n, **study), few, many)
+    return _one_more_trial(lambda n: run_sweep(trials=n, **study), few, many, repeats)
 
 
 def sweep(users: int, num_prb: int, rows: int, columns: int, trials: int) -> Values:

@@ -3,10 +3,12 @@
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.jax_side import SOUNDINGS, SPACING_HZ, drop, link_of
 from jaxcsi.metrics import scsi_error
+from jaxcsi.paths import delay_steering
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.somp import Somp
 from jaxcsi.sweep.threads import managed_threads
@@ -24,8 +26,8 @@ def main() -> None:
 
     def error(source: Somp, cell: tuple[jax.Array, ...]) -> jax.Array:
         h, delay_s, gain, late_s = cell
-        turn = jax.numpy.exp(-2j * np.pi * SPACING_HZ * late_s * np.arange(SUBCARRIERS))
-        soundings = Soundings(h * turn[:, None, None], noise_var, jax.numpy.int32(SOUNDINGS))
+        turn = delay_steering(late_s[None], SUBCARRIERS, SPACING_HZ)[:, 0]
+        soundings = Soundings(h * turn[:, None, None], noise_var, jnp.int32(SOUNDINGS))
         return scsi_error(link, source(soundings, SPACING_HZ), delay_s + late_s, gain)
 
     print("| `oversampling` | `max_paths` | `atoms_per_round` | On the grid | Off the grid |")

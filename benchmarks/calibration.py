@@ -19,18 +19,18 @@ from jaxcsi.channel.model import ChannelModel, draw_rays
 from jaxcsi.channel.rays import taps
 from jaxcsi.channel.scenarios import TABLES
 from jaxcsi.channel.tables import Scenario
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.dmrs.transmit import add_noise, transmit
-from jaxcsi.estimators.sa_bce import Filters, SaBce, antenna_filter, frequency_filters
-from jaxcsi.estimators.trivial import Trivial
+from jaxcsi.estimators.baselines.trivial import Trivial
+from jaxcsi.estimators.paper.sa_bce import Filters, SaBce, antenna_filter, frequency_filters
 from jaxcsi.io.channels import load_channels
 from jaxcsi.link import Link
-from jaxcsi.metrics import nmse_db
+from jaxcsi.metrics.nmse import nmse_db
 from jaxcsi.paths import delay_steering
 from jaxcsi.plots.style import SMALL_FONT_PT, dress, save_figure
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings
 from jaxcsi.scsi.vstd import Vstd
-from jaxcsi.sweep.channel_set import ChannelSet
 
 CELLS, SPOTS, LINK = 24, 11, Link()
 SOUNDING_SUBCARRIERS, SOUNDING_NOISE_VAR, NOISE_VAR = 240, 0.1, 10**-1.5

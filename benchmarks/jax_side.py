@@ -17,12 +17,12 @@ from jaxcsi.dmrs.sequence import pilot_grid
 from jaxcsi.dmrs.transmit import add_noise, transmit
 from jaxcsi.estimators import ESTIMATORS
 from jaxcsi.link import Link
-from jaxcsi.metrics import scsi_error
+from jaxcsi.metrics.scsi_error import scsi_error
 from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi, unknown_scsi
 from jaxcsi.scsi.vstd import Vstd
-from jaxcsi.sweep.threads import managed_threads
 
 Array = np.ndarray
 

@@ -12,9 +12,9 @@ from benchmarks.jax_side import SPACING_HZ, link_of, scsi_of, time_jitted
 from benchmarks.worker import Values, median_seconds
 from jaxcsi.channel.rays import Taps, frequency_response
 from jaxcsi.dmrs.transmit import add_noise
-from jaxcsi.estimators.sa_bce import SaBce
+from jaxcsi.estimators.paper.sa_bce import SaBce
 from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
-from jaxcsi.metrics import nmse_db
+from jaxcsi.metrics.nmse import nmse_db
 from jaxcsi.scsi.vstd import Vstd
 
 Array = np.ndarray

@@ -14,16 +14,16 @@ from jaxcsi.channel.rays import frequency_response, ray_paths, taps
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.transmit import add_noise, transmit
 from jaxcsi.estimators.base import Estimator
-from jaxcsi.estimators.sa_bce import SaBce
-from jaxcsi.estimators.sa_wbce import SaWbce
-from jaxcsi.estimators.window_learning import learn_window
+from jaxcsi.estimators.paper.sa_bce import SaBce
+from jaxcsi.estimators.paper.sa_wbce import SaWbce
+from jaxcsi.estimators.paper.window_learning import learn_window
 from jaxcsi.link import Link
-from jaxcsi.metrics import nmse_db
+from jaxcsi.metrics.nmse import nmse_db
 from jaxcsi.paths import Paths
+from jaxcsi.result.statistics import summarise
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi
 from jaxcsi.scsi.vstd import Vstd
-from jaxcsi.sweep.statistics import summarise
 
 # Covers do not interact, so one full cover stands for the paper's six.
 LINK = Link(dmrs=Dmrs(ports=(0, 1, 12, 13)))

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.jax_side import SOUNDINGS, SPACING_HZ, drop, link_of
-from jaxcsi.metrics import scsi_error
+from jaxcsi.metrics.scsi_error import scsi_error
 from jaxcsi.paths import delay_steering
+from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.somp import Somp
-from jaxcsi.sweep.threads import managed_threads
 
 CELLS, SUBCARRIERS = 24, 180
 # Oversampling, most paths, and atoms per round.

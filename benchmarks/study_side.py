@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.commands import Compilations
 from benchmarks.worker import Values, once
 from jaxcsi.api.studies import evaluate, run_sweep
-from jaxcsi.sweep.channel_set import ChannelSet
+from jaxcsi.data.channel_set import ChannelSet
 
 
 def _study(users: int, num_prb: int, **more: Any) -> Values:

@@ -3,7 +3,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxcsi.sweep.threads import managed_threads, size_pool
+from jaxcsi.run.threads import managed_threads, size_pool
 
 # Tests already run side by side, and programs for one device compile sooner.
 jax.config.update("jax_num_cpu_devices", 1)

@@ -2,7 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcsi.metrics import effective_rate, nmse_db, scsi_error
+from jaxcsi.metrics.nmse import nmse_db
+from jaxcsi.metrics.rate import effective_rate
+from jaxcsi.metrics.scsi_error import scsi_error
 from tests import oracle
 
 LINK = oracle.LINKS["type2-single"]

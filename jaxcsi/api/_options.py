@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxcsi.errors import InputError
-from jaxcsi.sweep.fields import standard_keys
-from jaxcsi.sweep.methods import Method, configure, label_of, option_values, options_of, resolve
+from jaxcsi.study.fields import standard_keys
+from jaxcsi.study.methods import Method, configure, label_of, option_values, options_of, resolve
 
 
 def single_method(kind: str, entry: Any, options: Mapping[str, Any] | None) -> tuple[Method, str]:

@@ -8,13 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxcsi.data.cells import cell_indices
+from jaxcsi.data.database import SiteDatabase
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import code_blocks, despread, despread_time
 from jaxcsi.dmrs.sequence import gold_sequence
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.io.database import SiteDatabase, cell_indices
 from jaxcsi.io.slot import CheckedSlot
-from jaxcsi.metrics import squared_magnitude
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.scsi.database import look_up_cell
 from jaxcsi.scsi.records import Scsi, unknown_scsi
 

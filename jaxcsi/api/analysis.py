@@ -7,8 +7,8 @@ import xarray as xr
 from jaxcsi.errors import InputError, choose
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.results import as_result
-from jaxcsi.sweep.dataset import described
-from jaxcsi.sweep.statistics import contributions, summarise
+from jaxcsi.result.dataset import described
+from jaxcsi.result.statistics import contributions, summarise
 
 
 def paired_difference(

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.api.studies import run_sweep
-from jaxcsi.sweep.study import Study
+from jaxcsi.study.study import Study
 
 _STUDY = {
     "estimator": ["trivial", "sa-bce", "sa-wbce"],

@@ -12,19 +12,21 @@ from jaxtyping import Array, Complex, Int
 from tqdm.auto import tqdm
 
 from jaxcsi.api._options import single_method
+from jaxcsi.data.cells import cell_indices
+from jaxcsi.data.database import SiteDatabase
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import FileName, FileOrArrays
-from jaxcsi.io.database import SiteDatabase, cell_indices, save_database
+from jaxcsi.io.database import save_database
 from jaxcsi.io.fields import LEAST_NOISE, relative_noise_var
 from jaxcsi.io.limits import MAX_CELL_BYTES, check_limit
 from jaxcsi.io.soundings import CheckedSoundings, open_soundings
 from jaxcsi.io.write import check_output
+from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
-from jaxcsi.sweep.fields import field_value
-from jaxcsi.sweep.methods import unwrap
-from jaxcsi.sweep.threads import managed_threads
+from jaxcsi.study.fields import field_value
+from jaxcsi.study.methods import unwrap
 
 
 @managed_threads()

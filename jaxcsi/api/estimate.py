@@ -11,17 +11,18 @@ from jaxtyping import Complex
 
 from jaxcsi.api._options import single_method
 from jaxcsi.api._slot_prior import check_site, slot_scsi
+from jaxcsi.data.database import SiteDatabase
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.base import Channels, Estimator, Received, Scalar
 from jaxcsi.io.arrays import FileName, FileOrArrays
-from jaxcsi.io.database import SiteDatabase, as_database
+from jaxcsi.io.database import as_database
 from jaxcsi.io.fields import relative_noise_var
 from jaxcsi.io.slot import load_slot, save_estimate
 from jaxcsi.io.write import check_output
 from jaxcsi.link import Link
+from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.records import Scsi
-from jaxcsi.sweep.methods import label_of, unwrap
-from jaxcsi.sweep.threads import managed_threads
+from jaxcsi.study.methods import label_of, unwrap
 
 
 @managed_threads()

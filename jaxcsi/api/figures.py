@@ -6,8 +6,9 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxcsi.data.database import SiteDatabase
 from jaxcsi.io.arrays import FileName
-from jaxcsi.io.database import SiteDatabase, as_database
+from jaxcsi.io.database import as_database
 from jaxcsi.io.results import as_result
 from jaxcsi.plots.database import draw_database
 from jaxcsi.plots.results import draw_result

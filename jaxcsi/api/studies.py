@@ -11,25 +11,25 @@ import numpy as np
 import xarray as xr
 
 from jaxcsi._files import check_writable
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io import results
 from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.channels import load_channels, save_channels
 from jaxcsi.io.study import load_study
 from jaxcsi.io.write import check_output
-from jaxcsi.sweep.budget import Cost
-from jaxcsi.sweep.channel_set import ChannelSet
-from jaxcsi.sweep.cluster import connect
-from jaxcsi.sweep.devices import Batch, Runner
-from jaxcsi.sweep.engine import Engine, is_precise
-from jaxcsi.sweep.fields import MODEL_FIELDS, checked
-from jaxcsi.sweep.generated import Generated, drop_as_channel_set, warn_of_long_delays
-from jaxcsi.sweep.plan import Plan
-from jaxcsi.sweep.site import Site
-from jaxcsi.sweep.site_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
-from jaxcsi.sweep.store import Store
-from jaxcsi.sweep.study import Grid, Study
-from jaxcsi.sweep.threads import size_pool
+from jaxcsi.run.budget import Cost
+from jaxcsi.run.cluster import connect
+from jaxcsi.run.devices import Batch, Runner
+from jaxcsi.run.engine import Engine, is_precise
+from jaxcsi.run.store import Store
+from jaxcsi.run.threads import size_pool
+from jaxcsi.study.fields import MODEL_FIELDS, checked
+from jaxcsi.study.plan import Plan
+from jaxcsi.study.study import Grid, Study
+from jaxcsi.trial.generated import Generated, drop_as_channel_set, warn_of_long_delays
+from jaxcsi.trial.site import Site
+from jaxcsi.trial.site_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
 
 StudyLike = Study | FileName | None
 # On fixed channels the noise averages out over a whole slot, so few trials are enough.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxcsi.sweep.dataset import METRIC_LABELS
+from jaxcsi.result.dataset import METRIC_LABELS
 
 _MAX_ROWS, _MAX_COLUMNS = 60, 12
 

@@ -1,18 +1,18 @@
 """Channel estimators, one to a file, by the names that studies and commands use."""
 
 from jaxcsi.estimators.base import Estimator
-from jaxcsi.estimators.em_amp import EmAmp
-from jaxcsi.estimators.ideal_bound import IdealBound
-from jaxcsi.estimators.lmmse import Lmmse
-from jaxcsi.estimators.omp import Omp
-from jaxcsi.estimators.sa_adaptive import SaAdaptive
-from jaxcsi.estimators.sa_bce import SaBce
-from jaxcsi.estimators.sa_bce_printed import SaBcePrinted
-from jaxcsi.estimators.sa_joint import SaJoint
-from jaxcsi.estimators.sa_wbce import SaWbce
-from jaxcsi.estimators.sa_wbce_printed import SaWbcePrinted
-from jaxcsi.estimators.trivial import Trivial
-from jaxcsi.estimators.vsd import Vsd
+from jaxcsi.estimators.baselines.em_amp import EmAmp
+from jaxcsi.estimators.baselines.ideal_bound import IdealBound
+from jaxcsi.estimators.baselines.lmmse import Lmmse
+from jaxcsi.estimators.baselines.omp import Omp
+from jaxcsi.estimators.baselines.trivial import Trivial
+from jaxcsi.estimators.baselines.vsd import Vsd
+from jaxcsi.estimators.joint.sa_adaptive import SaAdaptive
+from jaxcsi.estimators.joint.sa_joint import SaJoint
+from jaxcsi.estimators.paper.sa_bce import SaBce
+from jaxcsi.estimators.paper.sa_bce_printed import SaBcePrinted
+from jaxcsi.estimators.paper.sa_wbce import SaWbce
+from jaxcsi.estimators.paper.sa_wbce_printed import SaWbcePrinted
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "trivial": Trivial,

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
+from jaxcsi.linalg import rounding
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths, antenna_covariance, delay_steering
 from jaxcsi.scsi.records import Scsi
@@ -102,7 +103,7 @@ def sum_over_covers(link: Link, values: Array) -> Array:
 
 def rounding_floor(power: Float[Array, "*batch"], size: int) -> Float[Array, "*batch"]:
     """The least loading that keeps a covariance of this size and mean diagonal definite."""
-    return 4 * jnp.finfo(power.dtype).eps * size * power
+    return rounding.COVARIANCE(power) * size * power
 
 
 def at_unit_power(scsi: Scsi, noise_var: ArrayLike) -> tuple[Scsi, Float[Array, ""]]:

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from jaxcsi._versions import stamp
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays
 from jaxcsi.io.elements import Layout
 from jaxcsi.io.importers import IMPORTERS
 from jaxcsi.io.write import write_arrays
 from jaxcsi.paths import Paths, PlanarArray
-from jaxcsi.sweep.channel_set import ChannelSet
 
 # 300 km of extra path: beyond it the delays are surely in another unit.
 _MAX_DELAY_SPAN_S = 1e-3

@@ -1,13 +1,12 @@
-"""A site's database with the set-up that it holds for, and its file."""
+"""The file of a site's database."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, Int
 
 from jaxcsi._versions import stamp
+from jaxcsi.data.database import SiteDatabase
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, open_arrays
 from jaxcsi.io.fields import read_spacing_hz
@@ -29,73 +28,6 @@ _SCSI_FIELDS = {
     "fitted_power": (_PER_PATH, "1", "power in a joint fit to the soundings"),
 }
 _SIGNED = ("delay_s", "cos_vertical", "cos_horizontal")
-_CELLS_SHOWN = 24
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class SiteDatabase:
-    """The database of one base station. ``print`` gives a summary.
-
-    Attributes:
-        database: ``cell_size_m``, ``cell_index`` (cell, xy) and ``scsi``, an :class:`Scsi` whose
-            first axis is the cell. Powers are in the units of the soundings, squared.
-        array: The array that sounded them.
-        subcarrier_spacing_hz: The soundings' spacing.
-        num_soundings: How many soundings each cell had.
-        method: The SCSI source that found the paths, with its options.
-    """
-
-    database: Database = dataclasses.field(repr=False)
-    array: PlanarArray
-    subcarrier_spacing_hz: float
-    num_soundings: Int[np.ndarray, " cell"] = dataclasses.field(repr=False)
-    method: str
-
-    def summary(self, max_cells: int | None = _CELLS_SHOWN) -> str:
-        """The set-up and a table of the first ``max_cells`` cells."""
-        size_m, index, scsi = self.database
-        corner_m = np.asarray(index) * np.asarray(size_m, float)
-        low, high = corner_m.min(axis=0), corner_m.max(axis=0) + size_m
-        lines = [
-            f"{len(index)} cells of {size_m:g} m from {self.num_soundings.sum()} soundings, "
-            f"x {low[0]:.10g} to {high[0]:.10g} m, y {low[1]:.10g} to {high[1]:.10g} m",
-            f"Array {self.array}, subcarrier spacing {self.subcarrier_spacing_hz / 1e3:g} kHz",
-            f"Method {self.method}",
-        ]
-        if max_cells == 0:
-            return "\n".join(lines)
-        power = np.maximum(np.asarray(scsi.total_power, float), np.finfo(float).tiny)
-        columns = {
-            "x from (m)": (corner_m[:, 0], ".10g"),
-            "y from (m)": (corner_m[:, 1], ".10g"),
-            "soundings": (self.num_soundings, "d"),
-            "paths": (np.count_nonzero(scsi.paths.power, axis=1), "d"),
-            "power (dB)": (10 * np.log10(power), ".1f"),
-            "diffuse (%)": (100 * np.asarray(scsi.diffuse_power) / power, ".2f"),
-        }
-        lines += ["", "  cell" + "".join(f"{title:>13}" for title in columns)]
-        shown = range(len(index))[:max_cells]
-        for cell in shown:
-            lines.append(f"{cell:6d}" + "".join(f"{v[cell]:13{f}}" for v, f in columns.values()))
-        if len(shown) < len(index):
-            lines.append(f"and {len(index) - len(shown)} more cells")
-        return "\n".join(lines)
-
-    def __str__(self) -> str:
-        return self.summary()
-
-
-def cell_indices(
-    label: str, position_m: Float[np.ndarray, "n xyz"], cell_size_m: float
-) -> Int[np.ndarray, "n 2"]:
-    """``floor(xy / size)``, in double precision because positions may be map coordinates."""
-    farthest_m = np.abs(position_m[:, :2]).max()
-    if farthest_m >= np.iinfo(np.int32).max * cell_size_m:
-        raise InputError(
-            f"{label}: a position is {farthest_m:g} m from the origin, too far for cells of "
-            f"{cell_size_m:g} m; give metres from a nearer origin."
-        )
-    return np.floor(position_m[:, :2] / cell_size_m).astype(np.int32)
 
 
 def save_database(database: SiteDatabase, out: FileName) -> None:

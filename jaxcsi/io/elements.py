@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
+from jaxcsi.data.array import parse_array
 from jaxcsi.errors import InputError, InputWarning, choose
 from jaxcsi.paths import PlanarArray
-from jaxcsi.sweep.fields import parse_array
 
 Places = Int[np.ndarray, "row column"]
 

@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 from jaxtyping import Float
 
+from jaxcsi.data.array import MAX_ANTENNAS
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import Arrays, Variable
 from jaxcsi.io.limits import MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
-from jaxcsi.sweep.fields import MAX_ANTENNAS
 
 _MIN_SPACING_HZ, _MAX_SPACING_HZ = 1e3, 1e9
 # Powers are kept in single precision, with room for weak paths below.

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.elements import Layout
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit
 from jaxcsi.paths import Paths, PlanarArray
-from jaxcsi.sweep.channel_set import ChannelSet
 
 # Power in dB, phase in degrees, delay in seconds, and azimuth and zenith in degrees at the base
 # station. NaN power marks padding.

@@ -17,7 +17,7 @@ from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName, reading
 from jaxcsi.io.formats.hdf5 import check_heaps
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
-from jaxcsi.sweep.store import WAYS_OUT, Record, Store
+from jaxcsi.run.store import WAYS_OUT, Record, Store
 
 _GROUP = "checkpoint"
 

@@ -10,8 +10,8 @@ from jaxcsi._files import atomic_path
 from jaxcsi.errors import InputError, choose
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.text import read_text
-from jaxcsi.sweep.methods import own_file
-from jaxcsi.sweep.study import Study
+from jaxcsi.study.methods import own_file
+from jaxcsi.study.study import Study
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 

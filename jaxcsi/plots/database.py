@@ -7,8 +7,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from jaxcsi.data.database import SiteDatabase
 from jaxcsi.errors import InputError
-from jaxcsi.io.database import SiteDatabase
 from jaxcsi.plots.style import add_colour_bar, dress
 
 _RANGE_DB = 30.0

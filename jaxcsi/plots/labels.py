@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from jaxcsi.plots.style import METHOD_LOOKS
-from jaxcsi.sweep.dataset import split_units
+from jaxcsi.result.dataset import split_units
 
 MAX_CHARACTERS = 60
 

@@ -8,9 +8,9 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import vandermonde
 from jaxcsi.linalg.real_form import complex_matmul
-from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import fitted_paths, normalised

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import stored_phasor
 from jaxcsi.linalg.real_form import complex_matmul, split
-from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
 
 Cycles = Float[Array, "3 atom"]

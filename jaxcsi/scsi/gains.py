@@ -12,8 +12,9 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcsi._tracing import full_precision
+from jaxcsi.linalg import rounding
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.real_form import split
-from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import Cycles, as_cycles, as_paths, coherence, match, tones
 from jaxcsi.scsi.records import Soundings
@@ -62,9 +63,7 @@ def path_fit(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike) -> PathF
     """Reduce soundings of unit power to the space of the paths."""
     h = soundings.h
     factors = tones(as_cycles(paths, spacing_hz), h.shape[1:])
-    # Below this the Gram matrix's own rounding would act as negative noise.
-    least = 32 * jnp.finfo(h.dtype).eps
-    noise_var = jnp.maximum(soundings.noise_var / h[0].size, least)
+    noise_var = jnp.maximum(soundings.noise_var / h[0].size, rounding.PATH_FIT(h))
     return PathFit(coherence(factors), split(match(h, factors)), noise_var)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcsi.metrics import squared_magnitude
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import as_cycles, match, tones
 from jaxcsi.scsi.records import Soundings

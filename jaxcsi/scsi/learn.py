@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.metrics import squared_magnitude
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.gains import (
     PathFit,

@@ -10,8 +10,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.real_form import complex_matmul, join, split
-from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.atoms import Cycles, Tensor

@@ -8,11 +8,12 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError, unknown_name
+from jaxcsi.linalg import rounding
 from jaxcsi.linalg.eig import eig
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import vandermonde
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.linalg.subspace import as_windows, leading_eigenpairs, smoothed_gram
-from jaxcsi.metrics import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import delay_cycles
 from jaxcsi.scsi.gains import normalised, signal_share
@@ -95,13 +96,13 @@ class Vstd:
         noise_var: Float[Array, ""],
         snapshots: ArrayLike,
     ) -> Bool[Array, " path"]:
-        rounding = 8 * jnp.finfo(values.dtype).eps * trace
+        least = rounding.GRAM_MATRIX(values) * trace
         if self.rank == "fixed":
             return jnp.ones(values.shape, bool)
         if self.rank == "noise":
-            return values > jnp.maximum(noise_var, rounding)
-        rank = mdl_rank(jnp.maximum(values, rounding), trace, size, snapshots)
-        return (jnp.arange(values.size) < rank) & (values > rounding)
+            return values > jnp.maximum(noise_var, least)
+        rank = mdl_rank(jnp.maximum(values, least), trace, size, snapshots)
+        return (jnp.arange(values.size) < rank) & (values > least)
 
 
 def mdl_rank(
@@ -133,7 +134,7 @@ def shift_invariant_paths(
     u = subspace.reshape(k1, -1, count)
     u1, u2 = u[:-1].reshape(-1, count), u[1:].reshape(-1, count)
     # U_1^H U_1 is I less the last block's share. An unused column gets the eigenvalue 0.
-    identity = jnp.eye(count, dtype=u.dtype) * (1 + 16 * jnp.finfo(u.dtype).eps)
+    identity = jnp.eye(count, dtype=u.dtype) * (1 + rounding.DIAGONAL(u))
     normal = cho_factor(identity - u[-1].conj().T @ u[-1], lower=True)
     z1, m = eig(cho_solve(normal, complex_matmul(u1.conj().T, u2)))
 

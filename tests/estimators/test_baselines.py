@@ -10,11 +10,11 @@ from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import block_centres
 from jaxcsi.dmrs.transmit import resource_grid
 from jaxcsi.errors import InputError
-from jaxcsi.estimators.blocks import block_soundings, block_stride, from_taps
-from jaxcsi.estimators.em_amp import EmAmp
-from jaxcsi.estimators.omp import Omp
-from jaxcsi.estimators.trivial import Trivial
-from jaxcsi.estimators.vsd import Vsd
+from jaxcsi.estimators.baselines.blocks import block_soundings, block_stride, from_taps
+from jaxcsi.estimators.baselines.em_amp import EmAmp
+from jaxcsi.estimators.baselines.omp import Omp
+from jaxcsi.estimators.baselines.trivial import Trivial
+from jaxcsi.estimators.baselines.vsd import Vsd
 from jaxcsi.io.channels import load_channels
 from jaxcsi.link import Link
 from tests.oracle import (

@@ -5,7 +5,7 @@ import pytest
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.estimators import ESTIMATORS
-from jaxcsi.estimators.relearn import OVERSAMPLING, pooled_spectrum
+from jaxcsi.estimators.joint.relearn import OVERSAMPLING, pooled_spectrum
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 from jaxcsi.scsi.records import ideal_scsi, unknown_scsi

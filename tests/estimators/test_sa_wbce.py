@@ -7,9 +7,9 @@ import pytest
 
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.errors import InputError
-from jaxcsi.estimators.sa_bce import SaBce
-from jaxcsi.estimators.sa_wbce import SaWbce
-from jaxcsi.estimators.windows import MAX_KAISER_BETA
+from jaxcsi.estimators.paper.sa_bce import SaBce
+from jaxcsi.estimators.paper.sa_wbce import SaWbce
+from jaxcsi.estimators.paper.windows import MAX_KAISER_BETA
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 from jaxcsi.scsi.records import unknown_scsi

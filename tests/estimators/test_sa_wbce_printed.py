@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcsi.estimators.sa_bce_printed import SaBcePrinted
-from jaxcsi.estimators.sa_wbce_printed import SaWbcePrinted
+from jaxcsi.estimators.paper.sa_bce_printed import SaBcePrinted
+from jaxcsi.estimators.paper.sa_wbce_printed import SaWbcePrinted
 from tests.estimators import wbce_oracle
 from tests.estimators.wbce_cases import estimate, kaiser, relative_error, slot
 from tests.oracle import LINKS

@@ -4,8 +4,8 @@ import pytest
 
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.errors import InputError
-from jaxcsi.estimators.sa_wbce import SaWbce
-from jaxcsi.estimators.window_learning import learn_window
+from jaxcsi.estimators.paper.sa_wbce import SaWbce
+from jaxcsi.estimators.paper.window_learning import learn_window
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 from tests.estimators import wbce_oracle

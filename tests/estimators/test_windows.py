@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcsi.estimators.windows import MAX_KAISER_BETA, named_window, tabulated_window
+from jaxcsi.estimators.paper.windows import MAX_KAISER_BETA, named_window, tabulated_window
 
 
 @pytest.mark.parametrize("size", [1, 16, 21])

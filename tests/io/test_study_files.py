@@ -4,10 +4,10 @@ from hypothesis import strategies as st
 
 from jaxcsi.errors import InputError
 from jaxcsi.io.study import load_study, shipped_studies
-from jaxcsi.sweep.fields import FIELDS
-from jaxcsi.sweep.generated import Generated
-from jaxcsi.sweep.plan import Plan
-from jaxcsi.sweep.study import Study
+from jaxcsi.study.fields import FIELDS
+from jaxcsi.study.plan import Plan
+from jaxcsi.study.study import Study
+from jaxcsi.trial.generated import Generated
 
 TEXT = (
     'title = "Größe"\nsnr_db = [0.0, 15.0]\nestimator = ["sa-bce"]\n[options.vstd]\nmax_paths = 8\n'

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from jaxcsi.data.database import SiteDatabase
 from jaxcsi.errors import InputError
-from jaxcsi.io.database import SiteDatabase
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.plots.database import draw_database
 from jaxcsi.scsi.database import Database

@@ -3,7 +3,7 @@ import collections
 import pytest
 
 from jaxcsi.api import studies
-from jaxcsi.sweep.devices import Runner
+from jaxcsi.run.devices import Runner
 from tests.sweep.tiny import TINY
 
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
-from jaxcsi.sweep.channel_set import ChannelSet
 
 GAIN = np.ones((5, 3, 2, 4), complex)
 TAPS = {"position_m": np.zeros((5, 2)), "gain": GAIN, "delay_s": np.zeros((5, 3, 1, 1))}

@@ -6,11 +6,13 @@ import pytest
 from jaxcsi.api.analysis import paired_difference
 from jaxcsi.api.studies import dry_run
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.estimators.trivial import Trivial
-from jaxcsi.sweep import budget, engine, stages
-from jaxcsi.sweep.devices import Batch, Hardware, as_arrays, program
-from jaxcsi.sweep.engine import Engine
-from jaxcsi.sweep.fields import Point
+from jaxcsi.estimators.baselines.trivial import Trivial
+from jaxcsi.linalg.memory import peak_bytes
+from jaxcsi.run import budget, engine
+from jaxcsi.run.devices import Batch, Hardware, as_arrays, program
+from jaxcsi.run.engine import Engine
+from jaxcsi.study.fields import Point
+from jaxcsi.trial import stages
 from tests.sweep.tiny import TINY, OnePath, Shrink
 
 ONE_RESULT_DB = 0.01
@@ -234,4 +236,4 @@ def test_the_memory_estimate_is_near_the_compilers():
     traced = stage.trace(shared, (None, h, y, np.stack([y] * 3, axis=1)))
     actual = traced.lower().compile().memory_analysis().temp_size_in_bytes
     # Fusion and copies are the compiler's choice, so only the size class can be known.
-    assert actual / 2 < budget._peak_bytes(traced.jaxpr.jaxpr) < 4 * actual
+    assert actual / 2 < peak_bytes(traced.jaxpr.jaxpr) < 4 * actual

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from jaxcsi.estimators import ESTIMATORS
+from jaxcsi.run.devices import Batch, Runner, as_arrays, program
+from jaxcsi.run.tasks import Task, calls, no_paths
 from jaxcsi.scsi import SOURCES
-from jaxcsi.sweep import stages
-from jaxcsi.sweep.devices import Batch, Runner, as_arrays, program
-from jaxcsi.sweep.fields import Point
-from jaxcsi.sweep.generated import Generated
-from jaxcsi.sweep.plan import Plan
-from jaxcsi.sweep.study import Study
-from jaxcsi.sweep.tasks import Task, calls, no_paths
+from jaxcsi.study.fields import Point
+from jaxcsi.study.plan import Plan
+from jaxcsi.study.study import Study
+from jaxcsi.trial import stages
+from jaxcsi.trial.generated import Generated
 
 SIZES = {"array": "2x4", "num_prb": 4}
 

@@ -29,7 +29,7 @@ PATIENCE_S = 600
 # It also restores the signal, which a shell's background jobs ignore.
 HALT_IN_PYTHON = """
 import signal
-from jaxcsi.sweep import engine
+from jaxcsi.run import engine
 from tiny import wait_at_gate
 signal.signal(signal.SIGINT, signal.default_int_handler)
 run_task = engine.run_task
@@ -142,7 +142,8 @@ def test_three_devices_give_the_same_numbers(bench, tmp_path):
 @pytest.mark.parametrize(("threads", "devices"), [(None, 3), ("8", 2), ("1", 1)])
 def test_each_core_is_a_device_if_the_pool_has_room(threads, devices):
     code = f"""
-from jaxcsi.sweep import devices, threads
+from jaxcsi.run import devices
+from jaxcsi.run import threads
 threads.available_cores = lambda: 3
 assert devices.local_hardware().num_devices == {devices}
 """
@@ -155,7 +156,7 @@ assert devices.local_hardware().num_devices == {devices}
 def test_three_devices_do_not_hang_in_batched_lapack():
     code = """
 import jax.numpy as jnp, numpy as np
-from jaxcsi.sweep.devices import Batch, Runner
+from jaxcsi.run.devices import Batch, Runner
 
 def stage(a):
     return jnp.linalg.eigvalsh(a @ a.mT).sum() + jnp.linalg.cholesky(a.mT @ a).sum()

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from jaxcsi.api.studies import evaluate, generate
+from jaxcsi.data.channel_set import ChannelSet
+from jaxcsi.data.levels import measure
 from jaxcsi.dmrs.transmit import resource_grid
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.sweep.channel_set import ChannelSet
-from jaxcsi.sweep.site import Site
-from jaxcsi.sweep.tidy import measure
+from jaxcsi.trial.site import Site
 from tests.sweep.tiny import TINY, OnePath, Shrink
 
 KEYS = {

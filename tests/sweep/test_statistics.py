@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from jaxcsi.sweep.statistics import contributions, summarise
+from jaxcsi.result.statistics import contributions, summarise
 
 REPEATS = 4000
 # Four standard errors of a 95 % share over the repeats.

@@ -9,8 +9,8 @@ import xarray as xr
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io import results
 from jaxcsi.io.study import load_study
-from jaxcsi.sweep import budget, store
-from jaxcsi.sweep.study import Study
+from jaxcsi.run import budget, store
+from jaxcsi.study.study import Study
 from tests.sweep.tiny import TINY
 
 STORED = Path(__file__).parent / "stored"

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from jaxcsi.errors import InputError
-from jaxcsi.sweep import methods
-from jaxcsi.sweep.generated import Generated
-from jaxcsi.sweep.plan import Plan
-from jaxcsi.sweep.study import Grid, Study
+from jaxcsi.study import methods
+from jaxcsi.study.plan import Plan
+from jaxcsi.study.study import Grid, Study
+from jaxcsi.trial.generated import Generated
 from tests.sweep.tiny import Shrink
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcsi._tracing import settings
-from jaxcsi.estimators.trivial import Trivial
+from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.paths import Paths
 
 # Most tests keep these sizes, so that they share compiled programs.

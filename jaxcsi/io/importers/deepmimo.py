@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, open_arrays
 from jaxcsi.io.elements import Layout
 from jaxcsi.io.fields import read_positions
 from jaxcsi.io.rays import channels_from_rays
-from jaxcsi.sweep.channel_set import ChannelSet
 
 _FILE = re.compile(r"(\w+?)_(t\d+_tx\d+)_(r\d+)\.(?:npz|mat|npy|npz\.npy)")
 # Despite its name, aod_el is a zenith angle.

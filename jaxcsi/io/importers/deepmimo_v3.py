@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, open_arrays
 from jaxcsi.io.elements import Layout
 from jaxcsi.io.rays import channels_from_rays, pad_rays
-from jaxcsi.sweep.channel_set import ChannelSet
 
 _FILE = re.compile(r"BS(\d+)_UE_(\d+)-\d+\.mat")
 # Rows of p: power, phase, delay, and the azimuth and zenith of departure.

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.io.elements import Layout
 from jaxcsi.io.rays import channels_from_rays, pad_rays
 from jaxcsi.io.text import read_text
-from jaxcsi.sweep.channel_set import ChannelSet
 
 _POSITIONS, _SEPARATOR = "ue_pos", "<ue>"
 _SUFFIXES = (".txt", ".csv", ".tsv", ".dat")

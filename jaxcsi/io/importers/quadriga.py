@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.io.elements import Layout, grid_from_order
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit
-from jaxcsi.sweep.channel_set import ChannelSet
 
 _MAT_NAME = re.compile(r"(channel_\d+_)Coeffs")
 # A channel of one snapshot has no group for it.

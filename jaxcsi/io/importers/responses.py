@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.io.elements import Layout, check_grid, grid_from_order, sample_taps
 from jaxcsi.io.fields import grid_variable, read_positions, read_spacing_hz
 from jaxcsi.paths import PlanarArray
-from jaxcsi.sweep.channel_set import ChannelSet
 
 
 def recognises(arrays: Arrays) -> bool:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.io.elements import Layout, grid_from_order, grid_from_positions
 from jaxcsi.io.fields import read_positions
-from jaxcsi.sweep.channel_set import ChannelSet
 
 _AXES = ("batch", "rx", "rx_ant", "tx", "tx_ant", "path", "time")
 

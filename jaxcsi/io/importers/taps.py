@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from jaxcsi.data.array import MAX_ANTENNAS
+from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.io.elements import Layout, check_grid
 from jaxcsi.io.fields import read_positions
 from jaxcsi.io.limits import check_limit
 from jaxcsi.paths import PlanarArray
-from jaxcsi.sweep.channel_set import ChannelSet
-from jaxcsi.sweep.fields import MAX_ANTENNAS
 
 _AXES = ("position", "tap", "row", "column")
 

@@ -1,0 +1,1 @@
+"""Channels and databases in memory, whatever file they came from."""

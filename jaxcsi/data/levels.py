@@ -1,0 +1,90 @@
+"""Bringing a user's channels to what power control and timing advance would leave of them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxcsi.data.channel_set import ChannelSet
+from jaxcsi.link import Link
+
+# More power than this beyond the pilots' reach shows in the NMSE at ordinary SNRs.
+LATE_SHARE = 0.01
+# In a response, the first path is the earliest peak within 20 dB and 1/16 period of the strongest.
+_FIRST_PATH_SHARE, _FIRST_PATH_PERIODS = 0.01, 1 / 16
+_OVERSAMPLING = 4
+
+
+class Levels(NamedTuple):
+    """Each position's mean power and the delay of its first path. A blocked one has no power."""
+
+    power: Float[np.ndarray, " position"]
+    first_delay_s: Float[np.ndarray, " position"]
+
+
+def measure(channels: ChannelSet) -> Levels:
+    """The levels of all positions, found one at a time so that no copy of the data is made."""
+    positions = range(len(channels.position_m))
+    power, first_s = np.zeros((2, len(positions)))
+    for n in positions:
+        delay_s, profile = delay_profile(channels, n)
+        power[n] = profile.sum()
+        if power[n] > 0:
+            first_s[n] = (
+                delay_s[profile > 0].min() if channels.h is None else delay_s[_first(profile)]
+            )
+    if channels.h is not None:
+        assert channels.subcarrier_spacing_hz is not None
+        # Responses that start at zero within their resolution are already aligned, and better.
+        resolution_s = 1 / (channels.h.shape[1] * channels.subcarrier_spacing_hz)
+        if not power.any() or np.median(np.abs(first_s[power > 0])) < resolution_s:
+            first_s[:] = 0
+    elif channels.true_paths is not None:
+        # The rays' powers give the mean over fading, of which the taps are one draw.
+        power = np.where(power > 0, np.sum(channels.true_paths.power, axis=1, dtype=float), 0)
+    return Levels(power, first_s)
+
+
+def delay_profile(
+    channels: ChannelSet, position: int
+) -> tuple[Float[np.ndarray, " tap"], Float[np.ndarray, " tap"]]:
+    """Delays and powers at one position, averaged over the antennas."""
+    if channels.h is None:
+        assert channels.gain is not None and channels.delay_s is not None
+        delay_s = channels.delay_s[position].mean(axis=(1, 2), dtype=float)
+        return delay_s, _power(channels.gain[position]).mean(axis=(1, 2))
+    assert channels.subcarrier_spacing_hz is not None
+    h = channels.h[position].reshape(channels.h.shape[1], -1)
+    window, size = np.hanning(len(h) + 2)[1:-1, None], _OVERSAMPLING * len(h)
+    profile = _power(np.fft.ifft(h * window, size, axis=0)).mean(axis=1)
+    scale = _power(h).mean() / profile.sum() if profile.any() else 0
+    return np.fft.fftfreq(size, channels.subcarrier_spacing_hz), scale * profile
+
+
+def late_share(channels: ChannelSet, levels: Levels, positions: np.ndarray, link: Link) -> float:
+    """The mean share of these positions' power that arrives later than ``link`` resolves."""
+    shares = []
+    for n in positions:
+        delay_s, profile = delay_profile(channels, n)
+        late = np.abs(delay_s - levels.first_delay_s[n])
+        if channels.h is not None:
+            late = np.minimum(late, np.abs(1 / link.subcarrier_spacing_hz - late))
+        shares.append(profile[late > resolvable_delay_s(link)].sum() / profile.sum())
+    return float(np.mean(shares))
+
+
+def resolvable_delay_s(link: Link) -> float:
+    """The delay span that each user of a cover has to itself: its pilots per hertz."""
+    dmrs = link.dmrs
+    return 1 / (dmrs.num_groups * dmrs.covers.members.shape[1] * link.subcarrier_spacing_hz)
+
+
+def _first(profile: Float[np.ndarray, " bin"]) -> int:
+    peak = (profile >= np.roll(profile, 1)) & (profile >= np.roll(profile, -1))
+    before = profile.argmax() - np.arange(int(_FIRST_PATH_PERIODS * len(profile)) + 1)
+    return int(before[peak[before] & (profile[before] >= _FIRST_PATH_SHARE * profile.max())][-1])
+
+
+def _power(x: Complex[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    # In double precision, since squares of raw amplitudes can underflow in single.
+    return np.square(x.real, dtype=float) + np.square(x.imag, dtype=float)

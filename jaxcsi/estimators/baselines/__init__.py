@@ -1,0 +1,1 @@
+"""The estimators that ours are compared with, and a bound."""

@@ -1,0 +1,88 @@
+"""The genie: a bound on what any estimator can reach, and no receiver."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array, Complex, Float
+
+from jaxcsi._tracing import full_precision, settings
+from jaxcsi.dmrs.despread import despread_time
+from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
+from jaxcsi.estimators.prior import at_unit_power
+from jaxcsi.linalg import rounding
+from jaxcsi.link import Link
+from jaxcsi.paths import Paths, array_steering, delay_steering
+from jaxcsi.scsi.records import Scsi
+
+
+class RayModel(NamedTuple):
+    """Steering vectors times the root of their powers, and the Cholesky factor of their system."""
+
+    delay: Complex[Array, "user subcarrier path"]
+    antenna: Complex[Array, "user antenna path"]
+    factor: Complex[Array, "cover seat*path seat*path"]
+    scale: Float[Array, "cover seat*path"]
+
+
+@settings
+class IdealBound:
+    """LMMSE over delay and direction together, given every true ray's delay, direction and power.
+
+    Only the rays' complex gains are unknown. With ``A`` the rays of a cover's users as the pilots
+    see them, ``gains = (A^H A + sigma^2 / T_p I)^-1 A^H y``.
+    """
+
+    database: ClassVar[DatabaseUse] = "ideal"
+
+    @full_precision
+    def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> RayModel:
+        """Factor each cover's system."""
+        scsi, noise_var = at_unit_power(scsi, noise_var)
+        size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
+
+        def steering(paths: Paths) -> tuple[Array, Array]:
+            antenna = array_steering(paths, link.array) * jnp.sqrt(paths.power)
+            return delay_steering(paths.delay_s, size, spacing_hz), antenna
+
+        def factor(cover: tuple[Array, Array]) -> tuple[Array, Array]:
+            pilots, antennas = cover
+            gram = (pilots.conj().T @ pilots) * (antennas.conj().T @ antennas)
+            loading = noise_var / link.dmrs.num_symbols
+            # At unit diagonal, rounding is relative to each ray's own power.
+            scale = jax.lax.rsqrt(jnp.diag(gram).real + loading + 1e-30)
+            loading = jnp.maximum(loading * scale**2, rounding.RAY_FIT(gram))
+            return jnp.linalg.cholesky(scale[:, None] * gram * scale + jnp.diag(loading)), scale
+
+        delay, antenna = jax.vmap(steering)(scsi.paths)
+        return RayModel(delay, antenna, *jax.lax.map(factor, _by_cover(link, delay, antenna)))
+
+    @full_precision
+    def apply(self, link: Link, state: RayModel, y: Received) -> Channels:
+        """Fit the gains and rebuild each user's channel."""
+        covers = link.dmrs.covers
+        y_ls = despread_time(link.dmrs, y).reshape(len(covers.members), -1, link.array.size)
+        pilots, antennas = _by_cover(link, state.delay, state.antenna)
+        matched = state.scale * jnp.sum(pilots.conj() * (y_ls @ antennas.conj()), axis=1)
+        gain = state.scale * jax.lax.map(
+            lambda cover: cho_solve((cover[0], True), cover[1]), (state.factor, matched)
+        )
+        gain = gain.reshape(*covers.members.shape, -1)[covers.of_user, covers.seat_of_user]
+        return (state.delay @ (state.antenna * gain[:, None]).mT).reshape(link.channel_shape)
+
+
+def _by_cover(
+    link: Link,
+    delay: Complex[Array, "user subcarrier path"],
+    antenna: Complex[Array, "user antenna path"],
+) -> tuple[Complex[Array, "cover pilot ray"], Complex[Array, "cover antenna ray"]]:
+    """The rays of each cover's users side by side, coded and on its pilots."""
+    dmrs, covers = link.dmrs, link.dmrs.covers
+    pilots = jnp.take_along_axis(delay, dmrs.pilot_subcarriers[..., None], axis=1)
+
+    def side_by_side(x: Complex[Array, "user n path"]) -> Complex[Array, "cover n ray"]:
+        seated = jnp.where(covers.seated[..., None, None], x[covers.members], 0)
+        return seated.swapaxes(1, 2).reshape(len(seated), x.shape[1], -1)
+
+    return side_by_side(pilots * dmrs.frequency_code[..., None]), side_by_side(antenna)

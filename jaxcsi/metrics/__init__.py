@@ -1,0 +1,1 @@
+"""The measures of an estimate and of a database."""

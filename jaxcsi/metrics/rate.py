@@ -1,0 +1,39 @@
+"""The rate that an MMSE combiner reaches with the estimates."""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxcsi._tracing import full_precision
+from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
+from jaxcsi.linalg import rounding
+from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.link import Link
+
+
+@full_precision
+def effective_rate(
+    link: Link,
+    h_hat: Complex[Array, "user subcarrier row column"],
+    h: Complex[Array, "user subcarrier row column"],
+    noise_var: ArrayLike,
+) -> Float[Array, ""]:
+    """Mean of ``(1 - T_p / 14) log2(1 + SINR)`` over users and subcarriers, in bit/s/Hz.
+
+    The MMSE combiner is built from ``h_hat`` and applied to ``h``. With ``h_hat = h`` it gives the
+    perfect-CSI rate, which no estimate exceeds.
+    """
+    users, subcarriers = h.shape[:2]
+    estimate, truth = (
+        x.reshape(users, subcarriers, -1).transpose(1, 2, 0) / jnp.sqrt(noise_var)
+        for x in (h_hat, h)
+    )
+    adjoint, identity = estimate.conj().mT, jnp.eye(users, dtype=h.real.dtype)
+    gram = adjoint @ estimate
+    margin = rounding.GRAM_MATRIX(h) * gram.real
+    combiner = cho_solve(cho_factor(gram + identity * (1 + margin), lower=True), adjoint)
+    coupling = squared_magnitude(combiner @ truth)
+    wanted, leaked = (coupling * identity).sum(-1), (coupling * (1 - identity)).sum(-1)
+    unwanted = leaked + squared_magnitude(combiner).sum(-1)
+    sinr = wanted / jnp.maximum(unwanted, jnp.finfo(h.dtype).tiny)
+    return (1 - link.dmrs.num_symbols / SYMBOLS_PER_SLOT) * jnp.mean(jnp.log2(1 + sinr))

@@ -1,0 +1,53 @@
+"""The paper's measure of how well a database describes a channel."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxcsi._tracing import full_precision
+from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.phasor import phasor
+from jaxcsi.linalg.real_form import real_form, split, to_real_basis
+from jaxcsi.linalg.toeplitz import real_toeplitz
+from jaxcsi.link import Link
+from jaxcsi.paths import Paths, antenna_covariance, frequency_correlation
+
+
+@full_precision
+def scsi_error(
+    link: Link,
+    paths: Paths,
+    true_delay_s: Float[Array, " tap"],
+    true_gain: Complex[Array, "tap row column"],
+    relative_noise_var: ArrayLike = 1e-3,
+) -> Float[Array, ""]:
+    """The paper's ``L_SCSI = (E_f + E_s) / 2`` for one cell, as a linear share of its power.
+
+    ``E = tr(R - R R~ (R~ + s I)^-1) / n = s tr(R (R~ + s I)^-1) / n``, where ``R~`` comes from
+    ``paths`` and ``R`` from uncorrelated true taps. A ray's gain is its steering vector times the
+    root of its power.
+    """
+    size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
+    gain = true_gain.reshape(-1, link.array.size)
+    tap_power = squared_magnitude(gain).mean(axis=1)
+    power = tap_power.sum()
+    paths = paths._replace(power=paths.power / power)
+
+    def mean_error(assumed: Float[Array, "n n"], root: Float[Array, "n k"]) -> Float[Array, ""]:
+        loaded = assumed + relative_noise_var * jnp.eye(len(assumed), dtype=assumed.dtype)
+        whitened = solve_triangular(jnp.linalg.cholesky(loaded), root, lower=True)
+        return relative_noise_var * jnp.sum(whitened**2) / len(assumed)
+
+    # About the band's centre a steering vector is real in the real basis.
+    centred = jnp.arange(size, dtype=power.dtype) - (size - 1) / 2
+    steering = phasor(-spacing_hz * jnp.outer(centred, true_delay_s))
+    in_frequency = mean_error(
+        real_toeplitz(frequency_correlation(paths, size, spacing_hz), np.arange(size)),
+        (steering.real + steering.imag) * jnp.sqrt(tap_power / power),
+    )
+    in_space = mean_error(
+        real_form(antenna_covariance(paths, link.array)),
+        split(to_real_basis(gain.T)) / jnp.sqrt(power),
+    )
+    return (in_frequency + in_space) / 2

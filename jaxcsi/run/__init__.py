@@ -1,0 +1,1 @@
+"""How to run a study: batches, devices, memory, clusters and checkpoints."""

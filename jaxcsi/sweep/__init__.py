@@ -1,1 +1,0 @@
-"""Studies: their specification, plan, execution and storage."""

@@ -1,0 +1,1 @@
+"""One trial, and the drops that it takes place in."""

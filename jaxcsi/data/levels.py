@@ -23,8 +23,12 @@ class Levels(NamedTuple):
 
 
 def measure(channels: ChannelSet) -> Levels:
-    """The levels of all positions, found one at a time so that no copy of the data is made."""
-    positions = range(len(channels.position_m))
+    """The levels of all positions, found one at a time so that no copy of the data is made.
+
+    The power is the mean over all elements, of both polarisations. A user has one power control
+    and one timing advance, so its two antennas get the same levels.
+    """
+    positions = range(channels.num_channels)
     power, first_s = np.zeros((2, len(positions)))
     for n in positions:
         delay_s, profile = delay_profile(channels, n)
@@ -42,7 +46,14 @@ def measure(channels: ChannelSet) -> Levels:
     elif channels.true_paths is not None:
         # The rays' powers give the mean over fading, of which the taps are one draw.
         power = np.where(power > 0, np.sum(channels.true_paths.power, axis=1, dtype=float), 0)
-    return Levels(power, first_s)
+    return _shared(Levels(power, first_s), channels.user_antennas)
+
+
+def _shared(levels: Levels, user_antennas: int) -> Levels:
+    """The mean power and the earliest path of each user; one silent antenna blocks the user."""
+    power, first_s = (level.reshape(-1, user_antennas) for level in levels)
+    by_user = power.mean(axis=1) * power.all(axis=1), first_s.min(axis=1)
+    return Levels(*(np.repeat(level, user_antennas) for level in by_user))
 
 
 def delay_profile(
@@ -52,7 +63,7 @@ def delay_profile(
     if channels.h is None:
         assert channels.gain is not None and channels.delay_s is not None
         delay_s = channels.delay_s[position].mean(axis=(1, 2), dtype=float)
-        return delay_s, _power(channels.gain[position]).mean(axis=(1, 2))
+        return delay_s, _power(channels.gain[position]).reshape(len(delay_s), -1).mean(axis=1)
     assert channels.subcarrier_spacing_hz is not None
     h = channels.h[position].reshape(channels.h.shape[1], -1)
     window, size = np.hanning(len(h) + 2)[1:-1, None], _OVERSAMPLING * len(h)

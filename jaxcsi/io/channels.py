@@ -73,7 +73,7 @@ def _with_true_paths(arrays: Arrays, channels: ChannelSet) -> ChannelSet:
     if _TRUE_PATHS[0] not in arrays:
         return channels
     fields: Any = [arrays.variable(n, ("point", "path")).read(np.float32) for n in _TRUE_PATHS]
-    shape = (len(channels.position_m), fields[0].shape[1])
+    shape = (channels.num_channels, fields[0].shape[1])
     for name, values in zip(_TRUE_PATHS, fields, strict=True):
         if values.shape != shape:
             raise InputError(f"{arrays.label}: {name} is {values.shape}; it must be {shape}.")

@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import as_cycles, match, tones
 from jaxcsi.scsi.records import Soundings
@@ -58,6 +59,6 @@ def _drift_s(
     excess_s = jnp.abs(paths.delay_s - jnp.min(jnp.where(strong, paths.delay_s, jnp.inf)))
     rate = local_s / jnp.maximum(excess_s, resolution_s)
     order = jnp.argsort(rate)
-    mass = jnp.cumsum(jnp.where(excess_s > 2 * resolution_s, paths.power, 0)[order])
+    mass = running_sum(jnp.where(excess_s > 2 * resolution_s, paths.power, 0)[order])
     median = jnp.where(mass[-1] > 0, rate[order[jnp.argmax(mass >= mass[-1] / 2)]], _PRIOR_DRIFT)
     return excess_s * ((num_used - 1) * median + _PRIOR_DRIFT) / num_used

@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import beam_power, normalised, path_fit, signal_share
@@ -86,8 +87,8 @@ def _redeploy(
     power = jnp.minimum(paths.power, seen)
     least = _IDLE * (soundings.noise_var / soundings.h[0].size).astype(power.dtype)
     idle = power < least
-    claims = jnp.cumsum(jnp.where(idle, 0, jnp.maximum(power, least) ** 0.25))
-    turn = (jnp.cumsum(idle, dtype=power.dtype) - 0.5) / jnp.maximum(idle.sum(), 1)
+    claims = running_sum(jnp.where(idle, 0, jnp.maximum(power, least) ** 0.25))
+    turn = (running_sum(idle.astype(power.dtype)) - 0.5) / jnp.maximum(idle.sum(), 1)
     parent = jnp.searchsorted(claims, turn * claims[-1], method="compare_all")
 
     cycles = atoms.as_cycles(paths, spacing_hz)

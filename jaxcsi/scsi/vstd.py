@@ -13,6 +13,7 @@ from jaxcsi.linalg.eig import eig
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import vandermonde
 from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.linalg.subspace import as_windows, leading_eigenpairs, smoothed_gram
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import delay_cycles
@@ -114,8 +115,8 @@ def mdl_rank(
     are enough.
     """
     rank = jnp.arange(1, values.size + 1, dtype=values.dtype)
-    rest = jnp.maximum(trace - jnp.cumsum(values), jnp.finfo(values.dtype).eps * trace)
-    misfit = jnp.cumsum(jnp.log(values)) + (size - rank) * jnp.log(rest / (size - rank))
+    rest = jnp.maximum(trace - running_sum(values), jnp.finfo(values.dtype).eps * trace)
+    misfit = running_sum(jnp.log(values)) + (size - rank) * jnp.log(rest / (size - rank))
     return 1 + jnp.argmin(misfit + rank * (2 * size - rank) * jnp.log(snapshots) / (2 * snapshots))
 
 

@@ -1,10 +1,12 @@
 """From a cell's soundings to its SCSI: the paths, how far they move, and what they leave."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
+from jaxcsi.errors import InputError
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.gains import (
@@ -26,8 +28,44 @@ def learn_scsi(source: ScsiSource, soundings: Soundings, spacing_hz: float) -> S
         source: How to find the paths, such as ``Vstd()``.
         soundings: The cell's soundings.
         spacing_hz: Their subcarrier spacing.
+
+    Returns:
+        The source's paths, with how far they move in the cell and the power that they leave.
+
+    Raises:
+        InputError: The soundings are not of one cell, or the source returned no valid ``Paths``.
     """
-    return describe_cell(source(soundings, spacing_hz), soundings, spacing_hz)
+    if np.ndim(soundings.h) != 4:
+        raise InputError(
+            f"soundings.h has the shape {np.shape(soundings.h)}; give one cell's soundings as "
+            "(sounding, subcarrier, row, column), and use jax.vmap for several cells."
+        )
+    paths = _checked_paths(source, source(soundings, spacing_hz))
+    return describe_cell(paths, soundings, spacing_hz)
+
+
+def _checked_paths(source: ScsiSource, paths: object) -> Paths:
+    """What a source returned, as four real vectors of one length."""
+    culprit = f"the SCSI source {getattr(source, '__name__', type(source).__name__)}"
+    if not isinstance(paths, Paths):
+        kind = "an array" if isinstance(paths, jax.Array | np.ndarray) else type(paths).__name__
+        raise InputError(
+            f"{culprit} returned {'None' if paths is None else kind}; return "
+            f"jaxcsi.Paths({', '.join(Paths._fields)})."
+        )
+    for name, field in paths._asdict().items():
+        is_array = isinstance(field, jax.Array | np.ndarray)
+        if not (is_array and jnp.isdtype(field.dtype, ("real floating", "integral"))):
+            kind = f"an array of {field.dtype}" if is_array else f"of type {type(field).__name__}"
+            raise InputError(f"{culprit} returned Paths whose {name} is {kind}; use a real array.")
+    shapes = {name: field.shape for name, field in paths._asdict().items()}
+    if len(set(shapes.values())) > 1 or paths.power.ndim != 1 or not paths.power.size:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise InputError(
+            f"{culprit} returned Paths with the shapes {found}; all four must be vectors of one "
+            "length, at least 1. Pad them with paths of zero power."
+        )
+    return Paths(*(jnp.asarray(field, jnp.result_type(field, 1.0)) for field in paths))
 
 
 def describe_cell(paths: Paths, soundings: Soundings, spacing_hz: float) -> Scsi:

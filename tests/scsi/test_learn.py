@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcsi.errors import InputError
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi import SOURCES
 from jaxcsi.scsi.database import Database, look_up_cell
@@ -77,3 +78,31 @@ def test_a_silent_cell_gives_finite_scsi_without_power(name):
 
     assert all(np.isfinite(field).all() for field in jax.tree.leaves(scsi))
     assert scsi.total_power < 1e-30
+
+
+@pytest.mark.parametrize(
+    "returned, message",
+    [
+        (None, "returned None; return jaxcsi.Paths"),
+        (tuple(PATHS), "returned tuple; return jaxcsi.Paths"),
+        (np.array(PATHS), "returned an array; return jaxcsi.Paths"),
+        (PATHS._replace(power=1.0), "power is of type float"),
+        (PATHS._replace(power=PATHS.power * 1j), "power is an array of complex"),
+        (PATHS._replace(delay_s=np.zeros(3)), r"delay_s \(3,\), cos_vertical \(2,\)"),
+        (Paths(*np.ones((4, 1, 2))), r"power \(1, 2\); all four must be vectors"),
+        (Paths(*np.ones((4, 0))), "at least 1"),
+    ],
+)
+def test_a_source_that_returns_no_valid_paths_is_named(returned, message):
+    def mine(soundings, spacing_hz):
+        return returned
+
+    cell = Soundings(np.ones((2, 12, 2, 2), np.complex64), 0.1, 2)
+    with pytest.raises(InputError, match=f"source mine .*{message}"):
+        jax.eval_shape(lambda cell: learn_scsi(mine, cell, 30e3), cell)
+
+
+def test_soundings_of_several_cells_are_refused():
+    cells = Soundings(np.ones((3, 2, 12, 2, 2), np.complex64), np.ones(3), np.full(3, 2))
+    with pytest.raises(InputError, match="one cell's soundings"):
+        learn_scsi(SOURCES["vstd"](), cells, 30e3)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcsi._shapes import check_axes
 from jaxcsi._tracing import check_range, settings
 from jaxcsi.channel import clusters as steps
 from jaxcsi.channel.clusters import Clusters
@@ -65,9 +66,15 @@ class ChannelModel:
 def draw_positions(model: ChannelModel, key: PRNGKeyArray, count: int) -> Float[Array, "count xyz"]:
     """Users at 1.5 m, spread evenly over the scenario's part of a 120 degree sector about +x.
 
-    That is 50 to 250 m from the mast, or 20 to 100 m in UMi.
+    Args:
+        model: Its scenario sets the distance from the mast: 50 to 250 m, or 20 to 100 m in UMi.
+        key: Decides the positions.
+        count: How many users.
+
+    Returns:
+        Each user's x, y and height in metres.
     """
-    table = _table(model)
+    table = table_of(model)
     site = table.site if isinstance(table, Scenario) else MACRO
     area, turn = jax.random.uniform(key, (count, 2), jnp.float32).astype(float).T
     distance_m = jnp.sqrt((1 - area) * site.min_distance_m**2 + area * site.max_distance_m**2)
@@ -93,10 +100,19 @@ def draw_rays(
         velocity_m_per_s: The user's velocity; at rest if None.
         changed_share: The share of the clusters, from 0 to 1, that independent ones have replaced.
             The direct path, the K factor and the other clusters' delays and directions stay.
+
+    Returns:
+        The direct path and 20 plane waves for each cluster, between vertical antennas.
     """
+    for name, number in (
+        ("changed_share", changed_share),
+        ("carrier_hz", model.carrier_hz),
+        ("delay_spread_s", 0.0 if model.delay_spread_s is None else model.delay_spread_s),
+    ):
+        check_axes(name, number, "Use jax.vmap for several.")
     position_m = _vector("position_m", position_m)
     check_range("changed_share", changed_share, 0.0, 1.0)
-    dtype, table = position_m.dtype, _table(model)
+    dtype, table = position_m.dtype, table_of(model)
     count = table.num_clusters if isinstance(table, Scenario) else len(table.clusters)
     # Leading axes of two hold the scene's own clusters and those that may replace them.
     choice, waves, per_cluster, coupling, phase = _uniforms(
@@ -160,7 +176,8 @@ def element_gain(direction: Float[Array, "*ray xyz"]) -> Float[Array, "*ray"]:
     return 10 ** (-jnp.minimum(loss_db, 30) / 10)
 
 
-def _table(model: ChannelModel) -> Scenario | Profile:
+def table_of(model: ChannelModel) -> Scenario | Profile:
+    """The standard's numbers for the model's scenario."""
     return PROFILES.get(model.scenario) or TABLES[model.tables][model.scenario]
 
 
@@ -171,7 +188,7 @@ def _clusters(
     per_cluster: Float[Array, "version cluster angle"],
 ) -> list[Clusters]:
     """Independent versions of the clusters, which share the large-scale parameters."""
-    table, dtype = _table(model), position_m.dtype
+    table, dtype = table_of(model), position_m.dtype
     if isinstance(table, Profile):
         assert model.delay_spread_s is not None
         own = steps.profile_clusters(table, model.delay_spread_s, position_m)

@@ -6,10 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
+from jaxcsi._shapes import check_axes
 from jaxcsi._tracing import full_precision
 from jaxcsi.channel.tables import RAYS_PER_CLUSTER, SUBCLUSTER_SIZES
+from jaxcsi.errors import InputError
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.paths import Paths, PlanarArray, delay_steering
+
+_ONE_USER = "Give one user's, and use jax.vmap for several."
 
 
 class Rays(NamedTuple):
@@ -57,7 +61,14 @@ def subcluster_of_ray(num_subclusters: int) -> np.ndarray:
 
 
 def ray_paths(rays: Rays) -> Paths:
-    """Every plane wave as a path: the ``ideal`` statistical CSI. Batch axes are kept."""
+    """Every plane wave as a path: the ``ideal`` statistical CSI.
+
+    Args:
+        rays: With any batch axes, which are kept.
+
+    Returns:
+        One path for each ray.
+    """
     *batch, _, num_subclusters = rays.delay_s.shape
     scattered_s = rays.delay_s[..., subcluster_of_ray(num_subclusters)].reshape(*batch, -1)
     delay_s = jnp.concatenate([scattered_s[..., :1], scattered_s], -1)
@@ -68,9 +79,22 @@ def ray_paths(rays: Rays) -> Paths:
 def taps(rays: Rays, array: PlanarArray, time_s: ArrayLike = 0.0) -> Taps:
     """Sum the rays of each delay: ``sum_m gain_m exp(j 2 pi doppler_m time) a_m``.
 
-    Time only turns the phases, which holds while the user moves a few wavelengths.
+    Args:
+        rays: One user's rays.
+        array: The base station's antennas.
+        time_s: One instant. Time only turns the phases, which holds while the user moves a few
+            wavelengths.
+
+    Returns:
+        The impulse response at each element.
     """
+    check_axes("rays.delay_s", rays.delay_s, _ONE_USER, cluster=None, subcluster=None)
     num_clusters, num_subclusters = rays.delay_s.shape
+    for name in ("cos_vertical", "cos_horizontal", "gain", "doppler_hz"):
+        check_axes(
+            f"rays.{name}", getattr(rays, name), _ONE_USER, ray=1 + num_clusters * RAYS_PER_CLUSTER
+        )
+    check_axes("time_s", time_s, "Use jax.vmap for several instants.")
     dtype = rays.doppler_hz.dtype
     # The steering vectors of ``paths.line_steering``, with the element as the last axis.
     row, column = (np.arange(size, dtype=dtype) / 2 for size in (array.rows, array.columns))
@@ -92,5 +116,21 @@ def taps(rays: Rays, array: PlanarArray, time_s: ArrayLike = 0.0) -> Taps:
 def frequency_response(
     taps: Taps, num_subcarriers: int, spacing_hz: ArrayLike
 ) -> Complex[Array, "subcarrier row column"]:
-    """``H[k] = sum_l gain_l exp(-j 2 pi k spacing delay_l)`` for ``k < num_subcarriers``."""
+    """``H[k] = sum_l gain_l exp(-j 2 pi k spacing delay_l)`` for ``k < num_subcarriers``.
+
+    Args:
+        taps: One user's impulse response.
+        num_subcarriers: How many adjacent subcarriers, from the one that has no phase turn.
+        spacing_hz: The subcarrier spacing.
+
+    Returns:
+        The channel on each subcarrier and element.
+    """
+    check_axes("taps.delay_s", taps.delay_s, _ONE_USER, tap=None)
+    check_axes("spacing_hz", spacing_hz)
+    if taps.gain.shape[:1] != taps.delay_s.shape:
+        raise InputError(
+            f"taps.gain has shape {taps.gain.shape}, but its first axis must hold the "
+            f"{len(taps.delay_s)} taps of taps.delay_s. {_ONE_USER}"
+        )
     return jnp.tensordot(delay_steering(taps.delay_s, num_subcarriers, spacing_hz), taps.gain, 1)

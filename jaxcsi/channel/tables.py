@@ -63,6 +63,7 @@ class Scenario:
     site: Site
     min_carrier_ghz: float
     k_db: tuple[float, float] | None
+    xpr_db: tuple[float, float]
     lg_ds: tuple[Fit, Fit]
     lg_asd: tuple[Fit, Fit]
     lg_asa: tuple[Fit, Fit]
@@ -88,10 +89,12 @@ class Profile(NamedTuple):
 
     Attributes:
         direct_power_db: The specular ray, which shares the first cluster's delay and angles.
+        xpr_db: The cross-polarisation power ratio of every scattered ray.
         cluster_spread_deg: The spread of the rays in a cluster, for each angle.
         clusters: Rows of normalised delay, power in dB and the four angles.
     """
 
     direct_power_db: float | None
+    xpr_db: float
     cluster_spread_deg: tuple[float, float, float, float]
     clusters: tuple[tuple[float, float, float, float, float, float], ...]

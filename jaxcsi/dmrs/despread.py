@@ -5,16 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from jaxcsi._shapes import check_axes
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.sequence import pilot_grid
+from jaxcsi.errors import InputError
 
 
 def least_squares(
     dmrs: Dmrs, y: Complex[Array, "symbol subcarrier row column"]
 ) -> Complex[Array, "symbol subcarrier row column"]:
     """``S(t)^H Y(t)``."""
-    return jnp.asarray(pilot_grid(dmrs).conj(), y.dtype)[..., None, None] * y
+    sizes = {"symbol": dmrs.num_symbols, "subcarrier": dmrs.num_subcarriers}
+    check_axes("y", y, "The Dmrs must describe what was received.", **sizes, row=None, column=None)
+    pilots = jnp.asarray(pilot_grid(dmrs).conj(), jnp.result_type(y, jnp.complex64))
+    return pilots[..., None, None] * y
 
 
 def despread_time(
@@ -22,7 +27,13 @@ def despread_time(
 ) -> Complex[Array, "cover pilot row column"]:
     """The paper's ``Y^LS = sum_k C_k H_k^PS + Z`` for each cover.
 
-    ``Z`` has the variance ``noise_var / T_p``.
+    Args:
+        dmrs: The ports and the bandwidth.
+        y: The received DMRS symbols of one occasion.
+
+    Returns:
+        The sum of each cover's coded channels on its pilots. The noise ``Z`` in it has the
+        variance ``noise_var / T_p``.
     """
     first = dmrs.covers.members[:, 0]
     on_pilots = least_squares(dmrs, y)[:, dmrs.pilot_subcarriers[first]]
@@ -51,7 +62,13 @@ def despread(
 ) -> Complex[Array, "user block row column"]:
     """Each user's channel at :func:`block_centres`, exact where it is flat over a block.
 
-    The noise has the variance ``noise_var / (T_p length)``.
+    Args:
+        dmrs: The ports and the bandwidth.
+        y: The received DMRS symbols of one occasion.
+
+    Returns:
+        One least-squares value for each block of ``length`` pilots, which is 4 with Release 18
+        ports and otherwise 2. Its noise has the variance ``noise_var / (T_p length)``.
     """
     covers, blocks = dmrs.covers, code_blocks(dmrs)
     code = dmrs.frequency_code[covers.members][..., blocks].conj() / blocks.shape[1]
@@ -64,6 +81,8 @@ def remove_code(
 ) -> Complex[Array, "user pilot *rest"]:
     """``C_u^H`` applied for each user."""
     code = dmrs.frequency_code.conj()
+    if coded.shape[:2] != code.shape:
+        raise InputError(f"coded has shape {coded.shape}; (user, pilot) must be {code.shape}.")
     return coded * code.reshape(code.shape + (1,) * (coded.ndim - 2))
 
 
@@ -73,6 +92,10 @@ def interpolate(
     num_subcarriers: int,
 ) -> Inexact[Array, "user subcarrier *rest"]:
     """Linear interpolation over frequency; the outermost values hold to the band's edges."""
+    if values.shape[:2] != known_subcarriers.shape:
+        raise InputError(
+            f"values has shape {values.shape}; (user, known) must be {known_subcarriers.shape}."
+        )
     last = known_subcarriers.shape[1] - 1
     place = np.array(
         [np.interp(np.arange(num_subcarriers), k, np.arange(last + 1)) for k in known_subcarriers]

@@ -3,25 +3,36 @@
 They depend on the static configuration alone, so they enter compiled programs as constants.
 """
 
+import math
+
 import numpy as np
 from jaxtyping import Complex, UInt8
 
 from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT, Dmrs
 
 _WARM_UP = 1600
+_REGISTER_BITS = 31
 
 
 def gold_sequence(c_init: int, length: int) -> UInt8[np.ndarray, " length"]:
     """The bits ``c(0), ..., c(length - 1)``."""
-    x1, x2 = np.zeros((2, _WARM_UP + length + 59), np.uint8)
-    x1[0] = 1
-    x2[:31] = [c_init >> bit & 1 for bit in range(31)]
-    # The taps reach 3 ahead, so 28 new bits depend on known ones only.
-    for start in range(0, _WARM_UP + length, 28):
-        n = np.arange(start, start + 28)
-        x1[n + 31] = x1[n + 3] ^ x1[n]
-        x2[n + 31] = x2[n + 3] ^ x2[n + 2] ^ x2[n + 1] ^ x2[n]
-    return (x1 ^ x2)[_WARM_UP : _WARM_UP + length]
+    x1, x2 = (
+        _shift_register(start, taps, _WARM_UP + length)
+        for start, taps in ((1, (0, 3)), (c_init, (0, 1, 2, 3)))
+    )
+    return (x1 ^ x2)[_WARM_UP:]
+
+
+def _shift_register(start: int, taps: tuple[int, ...], length: int) -> UInt8[np.ndarray, " length"]:
+    """``x(n + 31) = sum_tap x(n + tap)`` modulo 2, from the bits of ``start``."""
+    x = np.array([start >> bit & 1 for bit in range(_REGISTER_BITS)], np.uint8)
+    while len(x) < length:
+        # Modulo 2 the rule also holds with every distance times a power of two, so each step can
+        # give a number of bits that grows with those already known.
+        stride = 2 ** int(math.log2(len(x) // _REGISTER_BITS))
+        known, count = x[-_REGISTER_BITS * stride :], (_REGISTER_BITS - max(taps)) * stride
+        x = np.append(x, np.bitwise_xor.reduce([known[tap * stride :][:count] for tap in taps]))
+    return x[:length]
 
 
 def _seed(dmrs: Dmrs, group: int, symbol: int) -> int:

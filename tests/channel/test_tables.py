@@ -164,3 +164,56 @@ def test_profiles_are_the_standards(standard, letter):
     assert rows == expected["rows"]
     spreads = tuple(expected[f"c_{x}_deg"] for x in ("asd", "asa", "zsd", "zsa"))
     assert profile.cluster_spread_deg == spreads
+
+
+# Table 7.5-6 at 6.7 GHz, as Sionna 2.2.0 has it: the means of lg DS, ASD, ASA and ZSA, and then
+# their deviations.
+MOMENTS = {
+    ("v16.1", "uma-los"): [-7.035, 1.152, 1.81, 0.95, 0.66, 0.28, 0.2, 0.16],
+    ("v16.1", "uma-nlos"): [-6.449, 1.405, 1.857, 1.245, 0.39, 0.28, 0.11, 0.16],
+    ("v16.1", "umi-los"): [-7.353, 1.166, 1.659, 0.641, 0.38, 0.41, 0.292, 0.305],
+    ("v16.1", "umi-nlos"): [-7.043, 1.326, 1.739, 0.885, 0.422, 0.428, 0.344, 0.348],
+    ("v19.2", "uma-los"): [-7.133, 0.92, 1.76, 0.96, 0.591, 0.31, 0.19, 0.15],
+    ("v19.2", "uma-nlos"): [-6.581, 1.09, 1.833, 1.209, 0.39, 0.44, 0.145, 0.17],
+    ("v19.2", "umi-los"): [-7.44, 1.166, 1.598, 0.712, 0.39, 0.361, 0.279, 0.263],
+    ("v19.2", "umi-nlos"): [-7.065, 1.327, 1.698, 0.893, 0.388, 0.419, 0.314, 0.306],
+}
+# K, XPR, clusters, delay ratio, cluster ASA, both scalings, and the sum of the correlation matrix.
+CONSTANTS = {
+    "uma-los": ((9, 3.5), (8, 4), 12, 2.5, 11, 1.146, 1.104, 8.0),
+    "uma-nlos": (None, (7, 3), 20, 2.3, 15, 1.289, 1.178, 8.6),
+    "umi-los": ((9, 5), (9, 3), 12, 3.0, 17, 1.146, 1.104, 9.0),
+    "umi-nlos": (None, (8, 3), 19, 2.1, 22, 1.273, 1.184, 8.2),
+}
+# The XPR, and the sum of each column of Tables 7.7.1-1 to 7.7.1-5.
+PROFILE_SUMS = {
+    "cdl-a": (10, [58.1474, -282.9, -16.9, 251.1, 2193.7, 1982.7]),
+    "cdl-b": (8, [34.1999, -153.8, -557.8, -143.0, 2478.3, 1575.7]),
+    "cdl-c": (7, [62.0402, -229.8, 115.4, 876.4, 2382.2, 1647.7]),
+    "cdl-d": (11, [53.226, -293.0, 241.5, 249.3, 1294.8, 1122.5]),
+    "cdl-e": (8, [53.1268, -310.16, 362.2, -710.4, 1504.7, 1236.0]),
+}
+
+
+@pytest.mark.parametrize(("version", "name"), COLUMNS)
+def test_each_scenario_at_the_default_carrier(version, name):
+    s = TABLES[version][name]
+    at = [
+        logarithms(s, 6.7, [100.0, 0, 1.5], normal)[[1, 2, 3, 5]]
+        for normal in np.vstack([np.zeros(6), 0.1 * np.eye(6)])
+    ]
+    deviation = np.linalg.norm(np.array(at[1:]) - at[0], axis=0) / 0.1
+    np.testing.assert_allclose([*at[0], *deviation], MOMENTS[version, name], atol=6e-4)  # rounded
+    correlation_sum = round(6 + 2 * sum(map(sum, s.cross_correlation)), 6)
+    clusters = s.num_clusters, s.delay_ratio, s.cluster_asa_deg, s.azimuth_scaling, s.zenith_scaling
+    assert (s.k_db, s.xpr_db, *clusters, correlation_sum) == CONSTANTS[name]
+
+
+@pytest.mark.parametrize("name", PROFILES)
+def test_each_profile_adds_up(name):
+    profile, (xpr_db, sums) = PROFILES[name], PROFILE_SUMS[name]
+    total = np.sum(profile.clusters, axis=0)
+    if profile.direct_power_db is not None:
+        total += [0, profile.direct_power_db, *profile.clusters[0][2:]]
+    np.testing.assert_allclose(total, sums, atol=1e-9)
+    assert profile.xpr_db == xpr_db

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxcsi.dmrs.config import Dmrs, allowed_ports
-from jaxcsi.dmrs.despread import despread, interpolate
+from jaxcsi.dmrs.despread import despread, despread_time, interpolate, remove_code
 from jaxcsi.dmrs.sequence import gold_sequence
 from jaxcsi.dmrs.transmit import add_noise, resource_grid, transmit
 from jaxcsi.errors import InputError
@@ -113,3 +113,58 @@ def test_interpolation_matches_numpy():
 def test_impossible_configurations_name_the_field(fields, message):
     with pytest.raises(InputError, match=message):
         Dmrs(**fields)
+
+
+@pytest.mark.parametrize(
+    ("fields", "subcarriers", "quadrants"),
+    [
+        # From Sionna 2.2.0.
+        ({"ports": [7], "dmrs_type": 1, "n_id": 65535, "n_scid": 1, "slot": 19},
+         [1, 3, 5, 7, 9, 11, 13, 15], "00113310"),
+        ({"ports": [11], "n_id": 321, "n_scid": 1, "slot": 4, "first_symbol": 10},
+         [4, 5, 10, 11, 16, 17, 22, 23], "13132021"),
+        # From NeoRadium 0.5.3; for ports 13 and 23 its downlink code is turned into the uplink's.
+        ({"ports": [5], "num_symbols": 1, "n_id": 77, "slot": 9, "first_symbol": 11,
+          "start_crb": 5}, [4, 5, 10, 11, 16, 17, 22, 23], "22230202"),
+        ({"ports": [3], "num_symbols": 1, "n_id": 100, "slot": 3, "low_papr_n_id": 200},
+         [2, 3, 8, 9, 14, 15, 20, 21], "00002331"),
+        ({"ports": [23], "n_id": 10}, [4, 5, 10, 11, 16, 17, 22, 23], "00200023"),
+        ({"ports": [13], "dmrs_type": 1, "n_id": 900, "n_scid": 1, "slot": 11},
+         [0, 2, 4, 6, 8, 10, 24, 26], "21203132"),
+    ],
+)  # fmt: skip
+def test_pilots_of_the_last_symbol_are_other_simulators(fields, subcarriers, quadrants):
+    pilots = resource_grid(Dmrs(num_prb=4, **fields))[-1, 0]
+    expected = [np.exp(0.5j * np.pi * (int(quadrant) + 0.5)) for quadrant in quadrants]
+    np.testing.assert_allclose(pilots[subcarriers], expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("function", "shape", "message"),
+    [
+        (despread, (1, 48, 2, 4), "y has shape .* 'symbol' has length 1, but the set-up has 2"),
+        (despread_time, (2, 1, 2, 4), "'subcarrier' has length 1, but the set-up has 48"),
+        (despread, (48, 2, 4), r"must have the axes \(symbol, subcarrier, row, column\)"),
+        (transmit, (1, 48, 2, 4), "h has shape .* 'user' has length 1, but the set-up has 24"),
+        (transmit, (48, 2, 4), r"must have the axes \(user, subcarrier, row, column\)"),
+        (transmit, (24, 1, 2, 4), "'subcarrier' has length 1"),
+        (transmit, (14, 24, 48, 2, 4), "'symbol' has length 14"),
+        (remove_code, (1, 16, 8), r"\(user, pilot\) must be \(24, 16\)"),
+    ],
+)
+def test_arrays_that_would_broadcast_are_refused(function, shape, message):
+    with pytest.raises(InputError, match=message):
+        function(Dmrs(num_prb=4), np.ones(shape, np.complex64))
+
+
+@pytest.mark.parametrize("noise_var", [-0.1, np.ones((3, 1, 1)), np.ones(3)])
+def test_a_noise_variance_that_does_not_fit_is_refused(noise_var):
+    with pytest.raises(InputError, match="noise_var"):
+        add_noise(jax.random.key(0), np.ones((2, 1), np.complex64), noise_var)
+
+
+def test_a_real_channel_keeps_its_complex_pilots_and_noise():
+    dmrs, h = Dmrs(ports=(0,), num_prb=1), np.ones((1, 12, 1, 1), np.float32)
+    y, noise = jax.jit(lambda h: (transmit(dmrs, h), add_noise(jax.random.key(0), h, 1.0)))(h)
+    np.testing.assert_allclose(y[..., 0, 0], resource_grid(dmrs)[:, 0], atol=1e-7)
+    assert np.all(noise.imag != 0)

@@ -5,6 +5,7 @@ from jaxcsi.channel.tables import Profile
 SCENARIOS = {
     "cdl-a": Profile(
         direct_power_db=None,
+        xpr_db=10.0,
         cluster_spread_deg=(5.0, 11.0, 3.0, 3.0),
         clusters=(
             (0.0, -13.4, -178.1, 51.3, 50.2, 125.4),
@@ -34,6 +35,7 @@ SCENARIOS = {
     ),
     "cdl-b": Profile(
         direct_power_db=None,
+        xpr_db=8.0,
         cluster_spread_deg=(10.0, 22.0, 3.0, 7.0),
         clusters=(
             (0.0, 0.0, 9.3, -173.3, 105.8, 78.9),
@@ -63,6 +65,7 @@ SCENARIOS = {
     ),
     "cdl-c": Profile(
         direct_power_db=None,
+        xpr_db=7.0,
         cluster_spread_deg=(2.0, 15.0, 3.0, 7.0),
         clusters=(
             (0.0, -4.4, -46.6, -101.0, 97.2, 87.6),
@@ -93,6 +96,7 @@ SCENARIOS = {
     ),
     "cdl-d": Profile(
         direct_power_db=-0.2,
+        xpr_db=11.0,
         cluster_spread_deg=(5.0, 8.0, 3.0, 3.0),
         clusters=(
             (0.0, -13.5, 0.0, -180.0, 98.5, 81.5),
@@ -112,6 +116,7 @@ SCENARIOS = {
     ),
     "cdl-e": Profile(
         direct_power_db=-0.03,
+        xpr_db=8.0,
         cluster_spread_deg=(5.0, 11.0, 3.0, 7.0),
         clusters=(
             (0.0, -22.03, 0.0, -180.0, 99.6, 80.4),

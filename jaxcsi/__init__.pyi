@@ -12,6 +12,7 @@ from .api.studies import run_sweep as run_sweep
 from .channel.model import ChannelModel as ChannelModel
 from .channel.model import draw_positions as draw_positions
 from .channel.model import draw_rays as draw_rays
+from .channel.polarisation import polarise as polarise
 from .channel.rays import Rays as Rays
 from .channel.rays import Taps as Taps
 from .channel.rays import frequency_response as frequency_response
@@ -50,6 +51,7 @@ from .metrics.nmse import nmse_db as nmse_db
 from .metrics.rate import effective_rate as effective_rate
 from .paths import Paths as Paths
 from .paths import PlanarArray as PlanarArray
+from .pusch.transport import TransportBlock as TransportBlock
 from .scsi.als import Als as Als
 from .scsi.learn import learn_scsi as learn_scsi
 from .scsi.records import Scsi as Scsi

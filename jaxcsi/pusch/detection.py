@@ -1,0 +1,107 @@
+"""MMSE detection with a channel estimate that is known to be imperfect.
+
+An estimator does not report its error, so the receiver measures it on the data, in two places.
+Error that leads out of the users' subspace stays in the residual ``y - H_hat x_hat``; it is added
+to the noise that the filter is built for. Error within that subspace, such as one user's channel
+leaking into another's estimate, shows only as a wider scatter about the constellation; it is added
+to the variance that the demapper is given.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxcsi._tracing import full_precision
+from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
+from jaxcsi.linalg import rounding
+from jaxcsi.linalg.batching import map_items
+from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.pusch import qam
+
+# The scatter of this many symbols gives its variance to about 7 %, which costs the decoder nothing.
+_MIN_SYMBOLS_FOR_SCATTER = 240
+# Brings the variance within a quarter of the truth wherever a block can still be decoded.
+_SCATTER_ROUNDS = 3
+# The last subcarrier of a resource block carries data in every symbol that has any.
+_SAMPLED = slice(SUBCARRIERS_PER_PRB - 1, None, SUBCARRIERS_PER_PRB)
+
+Channel = Complex[Array, "#symbol port subcarrier antenna"]
+Received = Complex[Array, "symbol subcarrier antenna"]
+
+
+class Equalised(NamedTuple):
+    """``x_hat = x + e``: the symbols without bias, and the variance of ``e``."""
+
+    x_hat: Complex[Array, "symbol port subcarrier"]
+    variance: Float[Array, "symbol port subcarrier"]
+
+
+def equalise(h_hat: Channel, y: Received, noise_var: ArrayLike) -> Equalised:
+    """Separate the ports, for noise of at least ``noise_var`` and as much more as ``y`` shows."""
+    noise_var = jnp.maximum(
+        noise_var, _residual_noise(h_hat[:, :, _SAMPLED], y[:, _SAMPLED], noise_var)
+    )
+    x_mmse, error = _mmse(h_hat, y, noise_var)
+    # A port that is not heard at all gets a variance that makes its LLRs zero.
+    gain = jnp.maximum(1 - error, rounding.DIAGONAL(y))
+    return Equalised(x_mmse / gain, error / gain)
+
+
+def soft_bits(
+    x_hat: Complex[Array, " element"], variance: Float[Array, " element"], bits_per_symbol: int
+) -> Float[Array, "element bit"]:
+    """The LLRs of one port, with ``variance`` raised to the scatter that nearby symbols show."""
+    size = len(x_hat)
+    runs = max(n for n in range(1, max(1, size // _MIN_SYMBOLS_FOR_SCATTER) + 1) if size % n == 0)
+    x_hat, variance = x_hat.reshape(runs, -1), variance.reshape(runs, -1)
+    variance = jnp.maximum(variance, rounding.DIAGONAL(x_hat) ** 2)
+
+    def refine(_: int, added: Float[Array, "run 1"]) -> Float[Array, "run 1"]:
+        # Expectation maximisation. A symbol in a fade says little of the added variance.
+        total = variance + added
+        excess, weight = qam.expected_error(x_hat, total, bits_per_symbol) - variance, total**-2
+        return jnp.maximum(jnp.average(excess, 1, weight, keepdims=True), 0)
+
+    added = jax.lax.fori_loop(0, _SCATTER_ROUNDS, refine, jnp.zeros_like(variance[:, :1]))
+    return qam.demap(x_hat, variance + added, bits_per_symbol).reshape(size, -1)
+
+
+def superpose(h: Channel, x: Complex[Array, "symbol port subcarrier"]) -> Received:
+    """``y = H x`` on each resource element."""
+    return jnp.sum(h * x[..., None], axis=1)
+
+
+def _residual_noise(h_hat: Channel, y: Received, noise_var: ArrayLike) -> Float[Array, ""]:
+    """The noise variance that would explain what detection leaves of ``y``."""
+    x_mmse, error = _mmse(h_hat, y, noise_var)
+    ports, antennas = h_hat.shape[1], y.shape[-1]
+    left_dimensions = antennas - ports + error.sum(1).mean()
+    residual = squared_magnitude(y - superpose(h_hat, x_mmse)).sum(-1).mean()
+    # With less than one dimension left the residual shows nothing, and the ratio is rounding.
+    return residual / jnp.maximum(left_dimensions, 1)
+
+
+@full_precision
+def _mmse(
+    h_hat: Channel, y: Received, noise_var: ArrayLike
+) -> tuple[Complex[Array, "symbol port subcarrier"], Float[Array, "symbol port subcarrier"]]:
+    """``A^-1 H^H y / noise_var`` and the diagonal of ``A^-1``; ``A = I + H^H H / noise_var``."""
+    ports = h_hat.shape[1]
+    identity = jnp.eye(ports, dtype=y.real.dtype)
+
+    def with_one_channel(item: tuple[Array, Array]) -> tuple[Array, Array]:
+        h, y = item
+        gram = jnp.einsum("pka,qka->kpq", h.conj(), h) / noise_var
+        margin = rounding.GRAM_MATRIX(y) * gram.real
+        root = jnp.linalg.cholesky(gram + identity * (1 + margin), symmetrize_input=False)
+        inverse = solve_triangular(root, jnp.zeros_like(root) + identity, lower=True)
+        matched = jnp.einsum("pka,ska->kps", h.conj(), y) / noise_var
+        x_mmse = jnp.einsum("kqp,kqs->spk", inverse.conj(), inverse @ matched)
+        return x_mmse, jnp.broadcast_to(squared_magnitude(inverse).sum(1).T, x_mmse.shape)
+
+    # A channel that holds for the whole slot is factored once.
+    x_mmse, error = map_items(with_one_channel, (h_hat, y.reshape(len(h_hat), -1, *y.shape[1:])))
+    return x_mmse.reshape(len(y), ports, -1), error.reshape(len(y), ports, -1)

@@ -69,8 +69,11 @@ def soft_bits(
     return qam.demap(x_hat, variance + added, bits_per_symbol).reshape(size, -1)
 
 
+@full_precision
 def superpose(h: Channel, x: Complex[Array, "symbol port subcarrier"]) -> Received:
     """``y = H x`` on each resource element."""
+    if len(h) == 1:
+        return jnp.einsum("pka,spk->ska", h[0], x)
     return jnp.sum(h * x[..., None], axis=1)
 
 

@@ -11,7 +11,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxcsi.plots.labels import coordinates_along, describe, name_and_units
-from jaxcsi.plots.scales import BAND_COLOUR, compress_above, failure_level, set_x_axis
+from jaxcsi.plots.scales import (
+    BAND_COLOUR,
+    compress_above,
+    failure_level,
+    is_logarithmic,
+    set_rate_axis,
+    set_x_axis,
+)
 from jaxcsi.plots.style import CEILING, METHOD_LOOKS, Look, line_style, method_looks, ordered_looks
 from jaxcsi.plots.view import View, is_numeric
 
@@ -27,7 +34,7 @@ class Curve(NamedTuple):
     rank: tuple[int, ...]
     style: dict[str, Any]
     values: np.ndarray
-    half_width: np.ndarray
+    limits: np.ndarray
 
 
 def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, Artist]:
@@ -54,6 +61,8 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
         axes.grid(axis="both" if numeric else "y", color="0.88", linewidth=0.6)
 
     values = np.array([curve.values for curve in every])
+    if is_logarithmic(view.values):
+        set_rate_axis([axes for axes, _ in panels], values)
     level = failure_level(view.values, values)
     if level is not None:
         compress_above([axes for axes, _ in panels], level)
@@ -63,9 +72,9 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
 
 def _draw_line(axes: Axes, x: np.ndarray, curve: Curve) -> None:
     order = np.argsort(x)
-    x, y, half_width = x[order], curve.values[order], curve.half_width[order]
+    x, y, limits = x[order], curve.values[order], curve.limits[order]
     axes.plot(x, y, label=curve.label, markevery=-(-len(x) // _MAX_MARKERS), **curve.style)
-    _draw_intervals(axes, x, y, half_width, curve.style["color"])
+    _draw_intervals(axes, x, y, limits, curve.style["color"])
 
 
 def _draw_points(axes: Axes, x: np.ndarray, curve: Curve, view: View) -> None:
@@ -76,13 +85,13 @@ def _draw_points(axes: Axes, x: np.ndarray, curve: Curve, view: View) -> None:
         styles = [line_style(look, variant) for look in _looks(view.values, view.x)]
     for i in np.flatnonzero(np.isfinite(curve.values)):
         axes.plot(x[i], curve.values[i], label=curve.label, **styles[i] | {"linestyle": "none"})
-        _draw_intervals(axes, x[[i]], curve.values[[i]], curve.half_width[[i]], styles[i]["color"])
+        _draw_intervals(axes, x[[i]], curve.values[[i]], curve.limits[[i]], styles[i]["color"])
 
 
 def _draw_intervals(
-    axes: Axes, x: np.ndarray, y: np.ndarray, half_width: np.ndarray, colour: str
+    axes: Axes, x: np.ndarray, y: np.ndarray, limits: np.ndarray, colour: str
 ) -> None:
-    known = np.isfinite(y + half_width)
+    known = np.isfinite(y + limits.sum(-1))
     if known.any():
         bars: dict[str, Any] = {
             "ecolor": colour,
@@ -91,7 +100,7 @@ def _draw_intervals(
             "capthick": 0.7,
             "zorder": 1.8,
         }
-        axes.errorbar(x[known], y[known], np.abs(half_width[known]), fmt="none", **bars)
+        axes.errorbar(x[known], y[known], np.abs(limits.T - y)[:, known], fmt="none", **bars)
 
 
 def _looks(values: xr.DataArray, dimension: str) -> list[Look]:
@@ -123,7 +132,8 @@ def _curves(view: View, panel: Where) -> Iterator[Curve]:
     def rank(where: Where) -> tuple[int, ...]:
         return tuple(where.get(name, -1) for name in view.lines)
 
-    values, half_width, coloured = of_panel(view.values), of_panel(view.half_width), _coloured(view)
+    values, coloured = of_panel(view.values), _coloured(view)
+    limits = np.stack([of_panel(end) for end in view.limits], -1)
     for index, where in _distinct(values, view.lines, keep="estimator"):
         owner = next((n for n in (coloured, *METHOD_LOOKS) if n in {**panel, **where}), None)
         look = _NEUTRAL
@@ -133,14 +143,14 @@ def _curves(view: View, panel: Where) -> Iterator[Curve]:
         if view.lines and not where:
             label = "any " + ", ".join(name_and_units(view.values[n])[0] for n in view.lines)
         style = line_style(look, _variant(view, where))
-        yield Curve(label, (0, *rank(where)), style, values[index], half_width[index])
+        yield Curve(label, (0, *rank(where)), style, values[index], limits[index])
 
     if view.ceiling is not None:
         ceiling = of_panel(view.ceiling)
         for number, (index, where) in enumerate(_distinct(ceiling, view.lines, keep=None)):
             label = ", ".join(filter(None, (CEILING.label, describe(view.values, where))))
             style = line_style(CEILING, number) | {"linewidth": 1.6}
-            yield Curve(label, (1, *rank(where)), style, ceiling[index], ceiling[index] * np.nan)
+            yield Curve(label, (1, *rank(where)), style, ceiling[index], limits[index] * np.nan)
 
 
 def _distinct(

@@ -72,6 +72,22 @@ def _smallest_gap(ascending: np.ndarray) -> float:
     return float(np.diff(ascending).min() / np.ptp(ascending)) if len(ascending) > 1 else 1.0
 
 
+def is_logarithmic(metric: xr.DataArray) -> bool:
+    """Whether the metric is an error rate that is not zero everywhere."""
+    return str(metric.name).removesuffix("_perfect") in ("ber", "bler") and bool((metric > 0).any())
+
+
+def set_rate_axis(panels: Sequence[Axes], curves: np.ndarray) -> None:
+    """A logarithmic scale over whole decades. A point without errors shows only its interval."""
+    bottom = 10 ** np.floor(np.log10(0.99 * curves[curves > 0].min()))
+    top = 1.3 * max(axes.dataLim.y1 for axes in panels)
+    for axes in panels:
+        for line in axes.get_lines():
+            line.set_ydata(np.where(np.greater(line.get_ydata(), 0), line.get_ydata(), np.nan))
+        axes.set_yscale("log")
+        axes.set_ylim(bottom, top)
+
+
 def failure_level(metric: xr.DataArray, curves: np.ndarray) -> float | None:
     """The highest error of the sound curves, if failing ones reach far above it.
 
@@ -79,7 +95,7 @@ def failure_level(metric: xr.DataArray, curves: np.ndarray) -> float | None:
         metric: Says by its name whether the values are errors in dB.
         curves: One row for each curve, NaN where it has no value.
     """
-    if metric.name not in ("nmse_db", "scsi_error_db"):
+    if metric.name not in ("nmse_db", "slot_nmse_db", "scsi_error_db"):
         return None
     curves = curves[np.isfinite(curves).any(axis=1)][:, np.isfinite(curves).any(axis=0)]
     usual = np.nanquantile(curves, 0.5, axis=0, method="lower")

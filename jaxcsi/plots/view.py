@@ -20,7 +20,7 @@ MAX_PANELS = 36
 MAX_CURVES = 96
 _EASY_CURVES = 16
 _EASY_VARIANTS = 4
-_METRICS = ("nmse_db", "scsi_error_db", "rate")
+_METRICS = ("nmse_db", "scsi_error_db", "rate", "bler", "ber", "throughput", "slot_nmse_db")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +30,7 @@ class View:
     Attributes:
         values: The metric.
         half_width: Its 95 % interval, NaN where there is none; same dimensions.
+        limits: The interval's lower and upper end, which for a rate are not symmetric.
         ceiling: What perfect CSI reaches, if the result says; same dimensions.
         x: The horizontal axis.
         y: The vertical axis of a heat map.
@@ -39,6 +40,7 @@ class View:
 
     values: xr.DataArray
     half_width: xr.DataArray
+    limits: tuple[xr.DataArray, xr.DataArray]
     ceiling: xr.DataArray | None
     x: str
     y: str | None
@@ -82,10 +84,13 @@ def make_view(
     data = data.squeeze([d for d in data.dims if d not in (x, y, *lines, *panels)])
     if not np.isfinite(data[metric]).any():
         raise InputError(f"{metric} has no values here: these combinations were skipped.")
-    values = data[metric]
+    values, half_width = data[metric], data[f"{metric}_ci95"]
+    lower = data.get(f"{metric}_lower", values - abs(half_width))
+    upper = data.get(f"{metric}_upper", values + abs(half_width))
     return View(
         values,
-        data[f"{metric}_ci95"],
+        half_width,
+        (lower, upper),
         data.get(f"{metric}_perfect"),
         x,
         y,
@@ -141,7 +146,7 @@ def _with_companions(dataset: xr.Dataset, metric: str) -> xr.Dataset:
     """The metric with its interval and ceiling, all on the metric's own dimensions."""
     values = dataset[metric]
     data = xr.Dataset({metric: values, f"{metric}_ci95": values * np.nan})
-    for name in (f"{metric}_ci95", f"{metric}_perfect"):
+    for name in (f"{metric}_{part}" for part in ("ci95", "lower", "upper", "perfect")):
         if name in dataset and set(dataset[name].dims) <= set(values.dims):
             data[name] = dataset[name].broadcast_like(values)
     if "estimator" in data.coords and "estimator" not in data.dims and not data["estimator"].ndim:

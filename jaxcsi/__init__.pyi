@@ -53,6 +53,7 @@ from .metrics.rate import effective_rate as effective_rate
 from .paths import Paths as Paths
 from .paths import PlanarArray as PlanarArray
 from .pusch.transport import TransportBlock as TransportBlock
+from .scsi.align import align_soundings as align_soundings
 from .scsi.als import Als as Als
 from .scsi.learn import learn_scsi as learn_scsi
 from .scsi.records import Scsi as Scsi

@@ -5,6 +5,8 @@ from .api.database import build_database as build_database
 from .api.estimate import estimate as estimate
 from .api.figures import plot as plot
 from .api.figures import plot_database as plot_database
+from .api.inspection import Inspection as Inspection
+from .api.inspection import inspect_file as inspect_file
 from .api.required_snr import snr_at_bler as snr_at_bler
 from .api.studies import dry_run as dry_run
 from .api.studies import evaluate as evaluate

@@ -25,11 +25,11 @@ def pilots(count, symbol, slot, n_id):
     return (signs[::2] + 1j * signs[1::2]) / np.sqrt(2)
 
 
-def received(h, ports, num_symbols=2, slot=0, n_id=0):
-    """Type 2 DMRS from symbol 2, through ``h[user, subcarrier, row, column]``."""
+def received(h, ports, num_symbols=2, slot=0, n_id=0, first=2):
+    """Type 2 DMRS from symbol ``first``, through ``h[user, subcarrier, row, column]``."""
     y = np.zeros((num_symbols, *h.shape[1:]), complex)
     for symbol in range(num_symbols):
-        r = pilots(h.shape[1] // 3, 2 + symbol, slot, n_id)
+        r = pilots(h.shape[1] // 3, first + symbol, slot, n_id)
         for user, port in enumerate(ports):
             w_t = -1 if symbol and port // 6 % 2 else 1
             w_f = FREQUENCY_COVERS[port % 2 + 2 * (port // 12)]
@@ -72,6 +72,21 @@ def small_site(seed=0, counts=(6, 6, 6, 6), ports=(13, 0, 12, 1), num_prb=12, or
         "noise_var": 0.03,
     }
     return survey, slot, truth
+
+
+def clustered(count=24, subcarriers=96, rows=2, columns=4, seed=0, spread_s=3e-7, turning=True):
+    """Responses and positions in cells of six, each with a direct path and five later ones."""
+    rng = np.random.default_rng(seed)
+    cell = np.arange(count) // 6
+    delay_s = np.sort(rng.exponential(spread_s, (count, 6)) * (np.arange(6) > 0))[cell]
+    up, across = rng.uniform(-1, 1, (2, count, 6))[:, cell] * [[[0.4]], [[0.8]]]
+    gain = np.sqrt([0.7, 0.12, 0.08, 0.05, 0.03, 0.02])
+    gain = gain * np.exp(2j * np.pi * turning * rng.random((count, 6)))
+    k, row, column = (axis[..., None, None] for axis in np.ogrid[:subcarriers, :rows, :columns])
+    phase = up * row + across * column - 2 * k * SPACING_HZ * delay_s
+    h = np.moveaxis(np.sum(gain * np.exp(1j * np.pi * phase), axis=-1), -1, 0)
+    position = np.outer(10 * cell, [1, 0]) + rng.uniform(0.05, 1.95, (count, 2))
+    return {"h": h, "position": position, "subcarrier_spacing": SPACING_HZ}
 
 
 def as_matlab(value):

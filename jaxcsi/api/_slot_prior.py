@@ -1,21 +1,18 @@
 """Each user's SCSI for one real slot: looked up, checked against the slot, or measured from it."""
 
-import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Bool, Float
 
 from jaxcsi.data.cells import cell_indices
 from jaxcsi.data.database import SiteDatabase
-from jaxcsi.dmrs.config import Dmrs
-from jaxcsi.dmrs.despread import code_blocks, despread, despread_time
-from jaxcsi.dmrs.sequence import gold_sequence
+from jaxcsi.data.plausibility.pilots import port_powers
+from jaxcsi.data.slot import CheckedSlot
+from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.io.slot import CheckedSlot
-from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.scsi.database import look_up_cell
 from jaxcsi.scsi.records import Scsi, unknown_scsi
 
@@ -24,7 +21,6 @@ from jaxcsi.scsi.records import Scsi, unknown_scsi
 _FAR_FOR_ALL, _FAR_FOR_ONE = 5.0, 16.0
 # A generous bound on the share of a user's power that despreading hands to another of its cover.
 _LEAKAGE = 0.2
-_PILOTS_TO_TELL = 48
 
 
 class UserPowers(NamedTuple):
@@ -71,42 +67,14 @@ def check_site(slot: CheckedSlot, site: SiteDatabase) -> None:
 _look_up = jax.jit(jax.vmap(look_up_cell, in_axes=(None, 0, 0)))
 
 
-@functools.partial(jax.jit, static_argnames="dmrs")
-def _despread(dmrs: Dmrs, y: Array) -> tuple[Float[Array, " user"], Array]:
-    return squared_magnitude(despread(dmrs, y)).mean(axis=(1, 2, 3)), despread_time(dmrs, y)
-
-
 def _measure(slot: CheckedSlot) -> UserPowers:
-    dmrs, noise_var = slot.link.dmrs, slot.noise_var / slot.power / slot.link.dmrs.num_symbols
-    power, covers = jax.device_get(_despread(dmrs, (slot.y / slot.power**0.5).astype(np.complex64)))
-    _check_pilots(slot, covers, noise_var)
-
-    blocks, length = code_blocks(dmrs).shape
-    error = noise_var / length / np.sqrt(blocks * slot.link.array.size) + 1e-12
-    measured = np.maximum(power.astype(float) - noise_var / length, error)
+    dmrs = slot.link.dmrs
+    power, noise = port_powers(slot, dmrs)
+    snapshots = slot.y[:, 0].size // dmrs.num_symbols
+    error = noise / np.sqrt(len(code_blocks(dmrs)) * snapshots) + 1e-12
+    measured = np.maximum(power, error)
     others = np.bincount(dmrs.covers.of_user, measured)[dmrs.covers.of_user] - measured
     return UserPowers(measured, measured - 3 * error - _LEAKAGE * others, measured + 3 * error)
-
-
-def _check_pilots(
-    slot: CheckedSlot, covers: Complex[np.ndarray, "cover pilot row column"], noise_var: float
-) -> None:
-    """Warn if the pilots gather the power in few delays no better than a sequence that is wrong."""
-
-    def contrast(values: np.ndarray) -> float:
-        profile = np.mean(np.abs(np.fft.fft(values, axis=1)) ** 2, axis=(2, 3))
-        return float(profile.var(axis=1).mean())
-
-    num_pilots = covers.shape[1]
-    signs = 1.0 - 2.0 * gold_sequence(1, 2 * num_pilots).reshape(2, -1, 1, 1)
-    scrambled = covers * (signs[0] + 1j * signs[1]) / np.sqrt(2)
-    telling = num_pilots >= _PILOTS_TO_TELL and np.mean(np.abs(covers) ** 2) > 2 * noise_var
-    if telling and contrast(covers) < 2 * contrast(scrambled):
-        _warn(
-            slot,
-            "y does not seem to carry these pilots. Check dmrs_type, first_symbol, slot, n_id, "
-            "n_scid and start_crb, which count from 0.",
-        )
 
 
 def _gain(
@@ -138,7 +106,7 @@ def _gain(
     return gain
 
 
-def _ports(slot: CheckedSlot, chosen: Any) -> str:
+def _ports(slot: CheckedSlot, chosen: Bool[np.ndarray, " user"]) -> str:
     ports = np.array(slot.link.dmrs.ports)[chosen]
     return f"port{'s' * (len(ports) > 1)} {', '.join(map(str, ports))}"
 

@@ -1,16 +1,16 @@
 """Building a site's database from its soundings."""
 
-import functools
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, ArrayLike, Complex, Int
 from tqdm.auto import tqdm
 
+from jaxcsi.api._compiled import compiled
 from jaxcsi.api._options import single_method
 from jaxcsi.data.cells import cell_indices
 from jaxcsi.data.database import SiteDatabase
@@ -19,6 +19,7 @@ from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.database import save_database
 from jaxcsi.io.fields import LEAST_NOISE, relative_noise_var
 from jaxcsi.io.limits import MAX_CELL_BYTES, check_limit
+from jaxcsi.io.reading import Reading, ReadingOptions
 from jaxcsi.io.soundings import CheckedSoundings, open_soundings
 from jaxcsi.io.write import check_output
 from jaxcsi.run.threads import managed_threads
@@ -26,7 +27,6 @@ from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
 from jaxcsi.study.fields import field_value
-from jaxcsi.study.methods import unwrap
 
 
 @managed_threads()
@@ -38,6 +38,8 @@ def build_database(
     options: Mapping[str, Any] | None = None,
     out: FileName | None = None,
     progress: bool = False,
+    fields: Mapping[str, ArrayLike] | None = None,
+    **reading: Unpack[ReadingOptions],
 ) -> SiteDatabase:
     """Learn the SCSI of every square cell that has soundings.
 
@@ -46,23 +48,31 @@ def build_database(
     Args:
         soundings: A ``.npz``, ``.mat`` or netCDF file, or a dict, with ``h`` (sounding, subcarrier,
             row, column), ``position`` (sounding, 2 or 3) in metres, ``subcarrier_spacing`` in hertz
-            and perhaps ``noise_var``, which is otherwise estimated in each cell.
+            and perhaps ``noise_var``, which is otherwise estimated in each cell. A last axis of
+            ``h`` may hold two polarisations, each of which is a further look at the same paths.
         cell_size_m: A position belongs to the cell ``floor(xy / cell_size_m)``.
         method: How to find a cell's paths: a name such as ``"vstd"``, or an SCSI source.
         options: Settings of the method, such as ``{"max_paths": 64}``.
         out: A ``.nc`` file to write the database to.
         progress: Whether to show a progress bar.
+        fields: Values to add to the file's or to replace them, such as ``{"noise_var": 0.1}``.
+        **reading: How ``h`` is saved: ``variable``, ``axes``, ``fft_order`` and the other
+            keywords of :func:`load_channels`.
+
+    Returns:
+        The cells and their SCSI, with powers in the units of ``h``, squared.
     """
     cell_size_m = field_value("cell_size_m", cell_size_m)
     source, description = single_method("scsi", method, options)
     if out is not None:
-        check_output(out, [".nc"], inputs=[soundings])
-    with open_soundings(soundings) as checked:
+        check_output(out, [".nc"], inputs=[soundings, reading.get("positions")])
+    with open_soundings(soundings, Reading.parse(reading), fields) as checked:
         index, members = _bin(checked, cell_size_m)
         counts = np.array([len(rows) for rows in members], np.int32)
         sizes = _padded_sizes(counts)
+        learn = compiled(_learn, source.instance, checked.subcarrier_spacing_hz)
         cells = [
-            _learn_cell(source.argument, checked, rows, sizes[len(rows)])
+            _learn_cell(learn, checked, rows, sizes[len(rows)])
             for rows in tqdm(members, desc="Cells", unit="cell", disable=not progress, leave=False)
         ]
     scsi = jax.tree.map(_stack, *cells)
@@ -87,7 +97,7 @@ def _bin(
     checked: CheckedSoundings, cell_size_m: float
 ) -> tuple[Any, list[Int[np.ndarray, " sounding"]]]:
     """The sounded cells and the soundings of each."""
-    lit = np.flatnonzero(checked.h.power)
+    lit = np.flatnonzero(checked.power)
     if blocked := len(checked.position_m) - len(lit):
         message = f"{blocked} of {len(checked.position_m)} soundings are all zero and left out."
         warnings.warn(f"{checked.label}: {message}", InputWarning, stacklevel=3)
@@ -96,7 +106,8 @@ def _bin(
     check_limit(
         f"{checked.label}: a cell of {cell_size_m:g} m",
         int(counts.max()),
-        MAX_CELL_BYTES // (8 * checked.num_subcarriers * checked.array.size),
+        MAX_CELL_BYTES
+        // (8 * checked.num_subcarriers * checked.array.size * checked.polarisations),
         "soundings",
     )
     return index, np.split(lit[np.argsort(cell.ravel(), kind="stable")], np.cumsum(counts)[:-1])
@@ -113,30 +124,34 @@ def _padded_sizes(counts: Int[np.ndarray, " cell"]) -> dict[int, int]:
 
 
 def _learn_cell(
-    source: Any, checked: CheckedSoundings, rows: Int[np.ndarray, " sounding"], size: int
+    learn: Callable[..., Scsi],
+    checked: CheckedSoundings,
+    rows: Int[np.ndarray, " sounding"],
+    size: int,
 ) -> Scsi:
-    power = float(checked.h.power[rows].mean())
-    h = checked.h.rows(rows, size)
+    power, looks = float(checked.power[rows].mean()), checked.polarisations
+    shape = (checked.num_subcarriers, checked.array.rows, checked.array.columns)
+    h = np.zeros((size, looks, *shape), np.complex64)
+    h[: len(rows)] = np.moveaxis(checked.rows(rows).reshape(-1, *shape, looks), -1, 1)
     h /= power**0.5
     given = checked.noise_var
     noise_var = None if given is None else np.float32(relative_noise_var(given, power))
-    learned = _learn(source, h, noise_var, np.int32(len(rows)), checked.subcarrier_spacing_hz)
+    learned = learn(h.reshape(-1, *shape), noise_var, np.int32(looks * len(rows)))
     # Copies, since a view would keep a device buffer many times its size for each cell.
     copied: Scsi = jax.tree.map(np.array, learned)
     return copied.scaled(np.array(power, np.float32))
 
 
-@functools.partial(jax.jit, static_argnames="spacing_hz")
 def _learn(
-    source: Any,
+    source: ScsiSource,
+    spacing_hz: float,
     h: Complex[Array, "sounding subcarrier row column"],
     noise_var: Array | None,
     num_used: Array,
-    spacing_hz: float,
 ) -> Scsi:
     if noise_var is None:
         noise_var = jnp.maximum(estimate_noise_var(h, num_used), LEAST_NOISE)
-    return learn_scsi(unwrap(source), Soundings(h, noise_var, num_used), spacing_hz)
+    return learn_scsi(source, Soundings(h, noise_var, num_used), spacing_hz)
 
 
 def _stack(*cells: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The commands that work on a receiver's own data: ``database`` and ``estimate``."""
+"""The commands on a user's own files: ``database``, ``estimate`` and ``inspect``."""
 
 from pathlib import Path
 from typing import Any
@@ -6,18 +6,27 @@ from typing import Any
 import click
 
 from jaxcsi.cli.cache import use_compilation_cache
+from jaxcsi.cli.reading import reading_options
 from jaxcsi.cli.settings import PATH, parse_settings
 
 
-def _set_option(example: str) -> Any:
+def _pairs_option(flag: str, name: str, explanation: str) -> Any:
     return click.option(
-        "--set",
-        "options",
+        flag,
+        name,
         multiple=True,
         metavar="NAME=VALUE",
         callback=lambda context, option, given: parse_settings(given),
-        help=f"Set one of its options, such as {example}. May be repeated.",
+        help=f"{explanation} May be repeated.",
     )
+
+
+def _set_option(example: str) -> Any:
+    return _pairs_option("--set", "options", f"Set one of its options, such as {example}.")
+
+
+def _field_option(example: str) -> Any:
+    return _pairs_option("--field", "fields", f"Add or replace a field, such as {example}.")
 
 
 @click.group()
@@ -31,9 +40,9 @@ def database() -> None:
 @click.option("--cell-size", default=2.0, show_default=True, help="A cell's side, in metres.")
 @click.option("--method", default="vstd", show_default=True, help="How to find a cell's paths.")
 @_set_option("max_paths=64")
-def build(
-    soundings: Path, out: Path, cell_size: float, method: str, options: dict[str, Any]
-) -> None:
+@_field_option("noise_var=0.1")
+@reading_options
+def build(soundings: Path, out: Path, cell_size: float, **how: Any) -> None:
     """Learn each cell's paths from soundings.
 
     SOUNDINGS is a .npz, .mat or netCDF file with h (sounding, subcarrier, row, column), position
@@ -42,9 +51,7 @@ def build(
     from jaxcsi.api.database import build_database
 
     use_compilation_cache()
-    site = build_database(
-        soundings, cell_size_m=cell_size, method=method, options=options, out=out, progress=True
-    )
+    site = build_database(soundings, cell_size_m=cell_size, out=out, progress=True, **how)
     click.echo(f"{site.summary(max_cells=0)}\nWrote {out}")
 
 
@@ -71,20 +78,59 @@ def show(site_file: Path, out: Path | None, cell: int | None, all_cells: bool) -
 @click.option("--database", "site_file", type=PATH, metavar="SITE.nc", help="The site's database.")
 @click.option("--estimator", default="sa-bce", show_default=True, help="A name, or module:Class.")
 @_set_option("delay_band=10")
+@click.option(
+    "--align-timing/--no-align-timing",
+    default=True,
+    help="Move each user's stored delays by its timing offset in the slot [on].",
+)
+@_field_option("dmrs_symbols=2,11")
+@reading_options
 def estimate(
-    slot: Path, out: Path, site_file: Path | None, estimator: str, options: dict[str, Any]
+    slot: Path,
+    out: Path,
+    site_file: Path | None,
+    estimator: str,
+    options: dict[str, Any],
+    align_timing: bool,
+    fields: dict[str, Any],
+    **reading: Any,
 ) -> None:
     """Estimate the users' channels from one received slot.
 
     SLOT is a .npz, .mat or netCDF file with y (symbol, subcarrier, row, column), port, noise_var,
     subcarrier_spacing in hertz and, for a database, position. It may set dmrs_type, first_symbol,
-    slot, n_id, n_scid and start_crb, which default to 2, 2, 0, 0, 0 and 0.
+    slot, n_id, n_scid and start_crb, which default to 2, 2, 0, 0, 0 and 0. It needs dmrs_symbols
+    if its symbols are not adjacent, and cdm_groups_without_data if its pilots are boosted.
     """
-    from jaxcsi.api.estimate import estimate as run
+    from jaxcsi.api.estimate import estimate_slot
+    from jaxcsi.io.reading import Reading
 
     use_compilation_cache()
-    h = run(slot, site_file, estimator=estimator, options=options, out=out)
-    click.echo(f"Wrote {out}: h has the shape {h.shape} (user, subcarrier, row, column)")
+    h, axes = estimate_slot(
+        slot, site_file, estimator, options, out, fields, align_timing, Reading.parse(reading)
+    )
+    click.echo(f"Wrote {out}: h has the shape {h.shape} ({', '.join(axes)})")
 
 
-COMMANDS = (database, estimate)
+@click.command()
+@click.argument("file", type=PATH)
+@click.option("--out", type=PATH, metavar="FILE.png", help="The picture [FILE-profile.png, here].")
+@_field_option("n_id=17")
+@reading_options
+@click.option("--user-antennas", type=int, metavar="1|2", help="How many of each user's to read.")
+def inspect(file: Path, out: Path | None, **how: Any) -> None:
+    """Say what FILE holds, how it would be read and what looks wrong.
+
+    FILE is a file or folder of channels, soundings, a slot or a database. The delay and angle
+    profile of channels and soundings is drawn.
+    """
+    from jaxcsi.api.inspection import inspect_file
+
+    out = out or Path(f"{file.resolve().stem}-profile.png")
+    found = inspect_file(file, out, **how)
+    click.echo(found)
+    if found.figure is not None:
+        click.echo(f"\nWrote {out}")
+
+
+COMMANDS = (database, estimate, inspect)

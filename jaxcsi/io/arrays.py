@@ -5,6 +5,7 @@ import dataclasses
 import difflib
 import math
 import os
+import shlex
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -15,12 +16,14 @@ import numpy as np
 from jaxcsi._versions import check_format_version
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.formats import list_contents
-from jaxcsi.io.formats.stored import Block, Contents, Stored, in_memory, join_parts
+from jaxcsi.io.formats.stored import Block, Contents, Stored, blocks, in_memory, join_parts
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
 
 FileName = str | os.PathLike[str]
-FileOrArrays = FileName | Mapping[Any, Any]
+FileOrArrays = FileName | Mapping[Any, Any] | np.ndarray
 
+INSPECT_HINT = " To see what it holds, run: "
+_MOST_SHOWN = 4
 _PART_SUFFIXES = (("_real", "_imag"), ("_re", "_im"), ("_r", "_i"))
 _PART_DIMS = ("complex", "ri", "reim", "_pfnc_complex")
 
@@ -65,6 +68,10 @@ class Variable:
             values = np.asarray(self.stored.fetch(block)).transpose(self.order)
         rank = len(self.shape)
         return values.reshape((values.shape + (1,) * rank)[:rank])
+
+    def head(self, most: int) -> np.ndarray:
+        """The first few values in the file. Some formats only tell their type with them."""
+        return self.fetch(next(blocks(self.stored.shape, most)) if 0 not in self.shape else ())
 
     def read(self, dtype: type[np.number], *, finite: bool = True) -> np.ndarray:
         """The whole array, as numbers of ``dtype``."""
@@ -114,11 +121,18 @@ class Arrays:
     def __contains__(self, name: str) -> bool:
         return _plain(name) in self._spellings
 
-    def variable(self, name: str, axes: Sequence[str] | None = None) -> Variable:
+    def variable(
+        self, name: str, axes: Sequence[str] | None = None, *, chosen: bool = False
+    ) -> Variable:
         """``name`` with the given axes, which are matched by name where the file names them.
 
-        MATLAB drops trailing axes of length 1, so those are added or removed as needed.
+        MATLAB drops trailing axes of length 1, so those are added or removed as needed. Another
+        spelling beside ``name`` draws a warning, unless the user has ``chosen`` between them.
         """
+        others = sorted(set(self._spellings.get(_plain(name), ())) - {name})
+        if others and name in self._contents and not chosen:
+            message = f"{name} is used, and {' and '.join(others)} beside it is not."
+            warnings.warn(f"{self.label}: {message}", InputWarning, stacklevel=2)
         label, stored = f"{self.label}: {name}", self._find(name)
         if self._file_bytes is not None:
             check_plausible(label, math.prod(stored.shape) * stored.itemsize, self._file_bytes)
@@ -133,6 +147,60 @@ class Arrays:
                 raise InputError(f"{label} has the shape {shape}; it must be ({', '.join(axes)}).")
             shape = (shape + (1,) * len(axes))[: len(axes)]
         return Variable(label, stored, order, shape)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        """The shape that the header gives for one of ``names``, as its writer shows it."""
+        stored = self._contents[name]
+        return stored.shape[:: -1 if stored.reverse else 1]
+
+    def summary(self, name: str) -> str:
+        """The shape and type of one of ``names``, or its values if they are few."""
+        shape = self.shape(name)
+        try:
+            values = self.variable(name, chosen=True).head(_MOST_SHOWN)
+        except InputError:
+            return f"{shape} unreadable"
+        if values.dtype.kind in "biuf" and 0 < math.prod(shape) <= _MOST_SHOWN:
+            return f"{shape} = {', '.join(f'{value:g}' for value in values.flat)}"
+        return f"{shape} {values.dtype.name if values.dtype.kind in 'biufc' else 'not numbers'}"
+
+    def main_name(self, usual: str, stated: str | None) -> str:
+        """The name of the channel or the received signal: as stated, ``usual``, or the only one.
+
+        ``H`` and ``h`` are often a response and its impulse response, so neither is preferred.
+        """
+        if stated is not None:
+            if stated not in self:
+                raise InputError(f"{self.label} has no variable {stated}. {self.describe()}")
+            return stated
+        found = sorted(self._spellings.get(_plain(usual), ())) or self.large_names()
+        if len(found) > 1:
+            raise InputError(
+                f"{self.label}: any of {', '.join(found[:12])} could be {usual}; choose one, such "
+                f"as with --variable {found[0]}."
+            )
+        return found[0] if found else usual
+
+    def large_names(self) -> list[str]:
+        """The arrays that could hold channels: no vector, list of positions or half of a pair."""
+        return [
+            name
+            for name, stored in self._contents.items()
+            if sum(length > 3 for length in stored.shape) > 1
+            or (max(stored.shape, default=0) > 3 and sum(n > 1 for n in stored.shape) > 2)
+            if not any(
+                name.endswith(end) and name.removesuffix(end) in self._contents
+                for ends in _PART_SUFFIXES
+                for end in ends
+            )
+        ]
+
+    def with_fields(self, fields: Mapping[str, Any]) -> "Arrays":
+        """These arrays with some added or replaced by values in memory."""
+        given = {k: _from_memory(self.label, k, v) for k, v in fields.items() if v is not None}
+        replaced = set(map(_plain, given))
+        kept = {k: v for k, v in self._contents.items() if _plain(k) not in replaced}
+        return Arrays(self.label, kept | given, self.path)
 
     def scalar(self, name: str, dtype: type[np.number] = np.float64) -> Any:
         """One finite number, however many axes of length 1 it was saved with."""
@@ -164,10 +232,12 @@ class Arrays:
 
     def describe(self) -> str:
         """What the source holds, for a message that says why it will not do."""
+        if self.path is not None and self.path.is_dir():
+            inside = [file.name for file in self.files() if not file.name.startswith(".")]
+            return f"It is a folder{' with ' + _some(inside) if inside else ', and empty'}."
         if not self.names:
             return "It is not a .npz, .mat, HDF5 or netCDF file with arrays in it."
-        shown = [name for name in self.names if not name.startswith("_")]
-        return f"It holds: {', '.join(shown[:12])}{', ...' if len(shown) > 12 else ''}."
+        return f"It holds: {_some([name for name in self.names if not name.startswith('_')])}."
 
     def _find(self, name: str) -> Stored:
         matches = [name] if name in self._contents else self._spellings.get(_plain(name), [])
@@ -184,6 +254,8 @@ class Arrays:
 def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arrays]:
     """Open a file, whose format is found from its content, or a mapping called ``label``."""
     with contextlib.ExitStack() as stack:
+        if hasattr(source, "shape") and not isinstance(source, Mapping):
+            source = {"h": source}
         if isinstance(source, Mapping):
             named = {**getattr(source, "attrs", {}), **getattr(source, "coords", {}), **source}
             contents = {
@@ -205,11 +277,27 @@ def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arr
         yield arrays
 
 
+@contextlib.contextmanager
+def pointing_to_inspect(source: FileOrArrays) -> Iterator[None]:
+    """End the refusal of a file with the command that shows what it holds."""
+    try:
+        yield
+    except InputError as error:
+        if not (isinstance(source, str | os.PathLike) and Path(source).exists()):
+            raise
+        command = f"jaxcsi inspect {shlex.quote(os.fspath(source))}"
+        raise InputError(f"{error}{INSPECT_HINT}{command}") from error.__cause__
+
+
 def _from_memory(label: str, name: str, value: Any) -> Stored:
     try:
         return in_memory(value)
     except ValueError:
         raise InputError(f"{label}: {name} has rows of unequal length; pad them.") from None
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + ", ..." * (len(names) > 12)
 
 
 def _plain(name: str) -> str:

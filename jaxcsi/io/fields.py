@@ -1,15 +1,18 @@
-"""The fields that several kinds of file share: positions, the spacing and channel arrays."""
+"""The fields that several kinds of file share: positions, the spacing and the noise."""
 
 import math
+import os
 import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
-from jaxcsi.data.array import MAX_ANTENNAS
-from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.io.arrays import Arrays, Variable
-from jaxcsi.io.limits import MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
+from jaxcsi.errors import InputError, InputWarning, unknown_name
+from jaxcsi.io.arrays import Arrays, open_arrays
+from jaxcsi.io.limits import MAX_POSITIONS, check_limit
+from jaxcsi.io.reading import Reading
 
 _MIN_SPACING_HZ, _MAX_SPACING_HZ = 1e3, 1e9
 # Powers are kept in single precision, with room for weak paths below.
@@ -25,16 +28,58 @@ def read_positions(
     variable = arrays.variable(name)
     shape = variable.shape
     check_limit(variable.label, math.prod(shape) // 3, MAX_POSITIONS, "positions")
+    while len(shape) > 2 and shape[-1] == 1:  # Sionna RT's positions are (3, 1) each
+        shape = shape[:-1]
     by_row = shape[-1:] in ((2,), (3,)) and math.prod(shape[:-1]) == count
     by_column = shape in ((2, count), (3, count))
     if not (by_row or by_column):
         raise InputError(
-            f"{variable.label} has the shape {shape}, but there are {count} {of_what}; it must "
-            f"be ({count}, 2) or ({count}, 3), in metres."
+            f"{variable.label} has the shape {variable.shape}, but there are {count} {of_what}; "
+            f"it must be ({count}, 2) or ({count}, 3), in metres."
         )
     named_by_column = by_column and variable.stored.dims[-1:] in (("sounding",), ("user",))
-    values = variable.read(np.float64)
+    values = variable.read(np.float64).reshape(shape)
     return values.reshape(count, -1) if by_row and not named_by_column else values.T
+
+
+def count_positions(arrays: Arrays, name: str = "position") -> int | None:
+    """How many positions there seem to be, for a message."""
+    shape = arrays.variable(name).shape if name in arrays else ()
+    return next((math.prod(shape) // n for n in (3, 2) if n in shape), None)
+
+
+def with_stated(arrays: Arrays, reading: Reading) -> Arrays:
+    """``arrays`` with the ``position`` and ``subcarrier_spacing`` that the user stated."""
+    positions = reading.positions
+    if isinstance(positions, str) and positions in arrays:
+        positions = _whole_positions(arrays, positions)
+    elif isinstance(positions, str | os.PathLike):
+        if not Path(positions).exists():
+            raise InputError(
+                f"{arrays.label}: positions is {positions}, which is neither a file nor one of "
+                f"its variables. {arrays.describe()}"
+            )
+        with open_arrays(positions) as file:
+            positions = _whole_positions(
+                file, file.names[0] if len(file.names) == 1 else "position"
+            )
+    stated = {"position": positions, "subcarrier_spacing": reading.subcarrier_spacing_hz}
+    return arrays.with_fields(stated)
+
+
+def with_fields(
+    arrays: Arrays, reading: Reading, fields: Mapping[str, ArrayLike] | None, known: Sequence[str]
+) -> Arrays:
+    """:func:`with_stated`, and with ``fields`` in place of those of the file."""
+    for name in set(fields or ()) - set(known):
+        raise unknown_name("field", str(name), known)
+    return with_stated(arrays, reading).with_fields(fields or {})
+
+
+def _whole_positions(arrays: Arrays, name: str) -> np.ndarray:
+    variable = arrays.variable(name)
+    check_limit(variable.label, math.prod(variable.shape) // 3, MAX_POSITIONS, "positions")
+    return variable.read(np.float64)
 
 
 def read_spacing_hz(arrays: Arrays) -> float:
@@ -78,15 +123,3 @@ def check_power(label: str, power: float, noise_var: float | None) -> None:
 def relative_noise_var(noise_var: float, power: float) -> float:
     """``noise_var / power``, within what single precision can work with."""
     return min(max(noise_var / power, LEAST_NOISE), _MOST_NOISE)
-
-
-def grid_variable(arrays: Arrays, name: str, first_axis: str) -> Variable:
-    """An array of ``(first_axis, subcarrier, row, column)`` whose header is within the limits."""
-    variable = arrays.variable(name, (first_axis, "subcarrier", "row", "column"))
-    if 0 in variable.shape:
-        raise InputError(f"{variable.label} is empty, with the shape {variable.shape}; fill it.")
-    count, subcarriers, rows, columns = variable.shape
-    check_limit(variable.label, count, MAX_POSITIONS, f"{first_axis}s")
-    check_limit(variable.label, subcarriers, MAX_SUBCARRIERS, "subcarriers")
-    check_limit(variable.label, rows * columns, MAX_ANTENNAS, "antennas")
-    return variable

@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
-from jaxcsi.io.elements import Layout
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit
+from jaxcsi.io.reading import Reading
 from jaxcsi.paths import Paths, PlanarArray
 
 # Power in dB, phase in degrees, delay in seconds, and azimuth and zenith in degrees at the base
@@ -32,7 +32,7 @@ def channels_from_rays(
     label: str,
     position_m: Float[np.ndarray, "position xyz"],
     rays: RayTable,
-    layout: Layout,
+    reading: Reading,
     source: str,
     notes: Sequence[str] = (),
 ) -> ChannelSet:
@@ -46,7 +46,7 @@ def channels_from_rays(
     slots = used.any(axis=0)
     used = used[:, slots]
     power_db, phase_deg, delay_s, azimuth_deg, zenith_deg = np.where(used, rays[..., slots], 0)
-    array = layout.array or PlanarArray()
+    array = reading.array or PlanarArray()
     check_limit(label, 8 * used.size * array.size, MAX_ARRAY_BYTES, f"bytes of taps at {array}")
 
     power = used * 10 ** (power_db / 10)

@@ -1,98 +1,171 @@
 """The SLOT file, which holds one slot's received DMRS, and the H file of its estimate."""
 
-import dataclasses
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Complex, Float
+from jaxtyping import ArrayLike, Complex
 
 from jaxcsi._versions import stamp
-from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, Dmrs
+from jaxcsi.data.slot import CheckedSlot
+from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT, Dmrs, allowed_ports
 from jaxcsi.errors import InputError
-from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays
+from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays, pointing_to_inspect
+from jaxcsi.io.axes import FIRST
 from jaxcsi.io.fields import (
     check_power,
-    grid_variable,
     read_noise_var,
     read_positions,
     read_spacing_hz,
+    with_fields,
 )
+from jaxcsi.io.grids import Grid, open_grid
+from jaxcsi.io.reading import Reading
 from jaxcsi.io.write import write_arrays
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 
-_REQUIRED = ("y", "port", "position", "noise_var", "subcarrier_spacing")
-_OPTIONAL = ("dmrs_type", "first_symbol", "slot", "n_id", "n_scid", "start_crb", "low_papr_n_id")
-_MAX_USERS = 24
+_DMRS = ("dmrs_type", "first_symbol", "slot", "n_id", "n_scid", "start_crb", "low_papr_n_id")
+_FIELDS = (
+    *("port", "position", "noise_var", "subcarrier_spacing"),
+    *(*_DMRS, "dmrs_symbols", "cdm_groups_without_data"),
+)
+_MAX_USERS, _MAX_DMRS_SYMBOLS = 24, 4
+# The standard numbers the downlink's DMRS ports from here.
+_DOWNLINK_PORTS = 1000
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class CheckedSlot:
-    """One checked slot. ``power`` is the mean of ``|y|^2``."""
-
-    label: str
-    link: Link
-    y: Complex[np.ndarray, "symbol subcarrier row column"]
-    power: float
-    noise_var: float
-    position_m: Float[np.ndarray, "user xyz"] | None
-
-
-def load_slot(source: FileOrArrays, with_positions: bool) -> CheckedSlot:
+def load_slot(
+    source: FileOrArrays,
+    with_positions: bool,
+    reading: Reading | None = None,
+    fields: Mapping[str, ArrayLike] | None = None,
+) -> CheckedSlot:
     """Read and check a slot, and its users' positions if they are needed."""
-    with open_arrays(source, "slot") as arrays:
-        variable = grid_variable(arrays, "y", "symbol")
-        link = Link(
-            dmrs=_read_dmrs(arrays, variable.shape),
-            array=PlanarArray(*variable.shape[2:]),
-            subcarrier_spacing_hz=read_spacing_hz(arrays),
-        )
-        noise_var, position_m = read_noise_var(arrays), None
+    reading = reading or Reading()
+    with pointing_to_inspect(source), open_arrays(source, "slot") as arrays:
+        reading.refuse(arrays.label, "a slot", ["user_antennas"])
+        arrays = with_fields(arrays, reading, fields, _FIELDS)
+        grid = open_grid(arrays, "y", "symbol", reading)
+        rows, occasions = _read_occasions(arrays, grid)
+        dmrs = _read_dmrs(arrays, grid, occasions)
+        spacing_hz, noise_var = read_spacing_hz(arrays), read_noise_var(arrays)
+        position_m = None
         if with_positions:
-            position_m = read_positions(arrays, link.dmrs.num_users, "users in port")
-        y = variable.read(np.complex128)
-        arrays.warn_of_misspelt(_REQUIRED + _OPTIONAL)
-    power = float(np.vdot(y, y).real) / y.size
-    check_power(variable.label, power, noise_var)
+            position_m = read_positions(arrays, dmrs.num_users, "users in port")
+        stored = grid.variable.read(np.complex128)
+        arrays.warn_of_misspelt(("y", *_FIELDS))
+        y = grid.arrange(stored)[rows]
+        power = float(np.vdot(y, y).real) / y.size
+        check_power(grid.variable.label, power, noise_var)
+        if not y.imag.any():
+            raise InputError(f"{grid.variable.label} is real; save the complex received values.")
+        grid = grid.with_elements(y, check=False)
+        y, boost = grid.arrange(stored)[rows], _read_boost(arrays, dmrs)
     return CheckedSlot(
-        label=arrays.label, link=link, y=y, power=power, noise_var=noise_var, position_m=position_m
+        label=arrays.label,
+        link=Link(dmrs=dmrs, array=PlanarArray(*y.shape[2:4]), subcarrier_spacing_hz=spacing_hz),
+        symbols=tuple(occasions.ravel().tolist()),
+        y=y / boost**0.5,
+        power=power / boost,
+        noise_var=noise_var / boost,
+        position_m=position_m,
+        notes=grid.notes,
     )
 
 
 def save_estimate(
-    path: FileName, h: Complex[np.ndarray, "user subcarrier row column"], link: Link, estimator: str
+    path: FileName,
+    h: Complex[np.ndarray, "*occasion user subcarrier row column #polarisation"],
+    slot: CheckedSlot,
+    estimator: str,
 ) -> None:
     """Write an estimate as ``.npz``, ``.mat`` or ``.nc``."""
     variables = {
-        "h": (("user", "subcarrier", "row", "column"), h),
-        "port": ("user", np.array(link.dmrs.ports)),
-        "subcarrier_spacing": link.subcarrier_spacing_hz,
+        "h": (slot.estimate_axes, h),
+        "port": ("user", np.array(slot.link.dmrs.ports)),
+        "subcarrier_spacing": slot.link.subcarrier_spacing_hz,
     }
+    if "occasion" in slot.estimate_axes:
+        variables["first_symbol"] = ("occasion", np.array(slot.first_symbols))
     write_arrays(path, xr.Dataset(variables, attrs={"estimator": estimator, **stamp("estimate")}))
 
 
-def _read_dmrs(arrays: Arrays, shape: tuple[int, ...]) -> Dmrs:
-    num_prb, spare = divmod(shape[1], SUBCARRIERS_PER_PRB)
-    if shape[0] > 2:
+def _read_occasions(arrays: Arrays, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of ``y`` that hold pilots, in time, and their symbols as (occasion, symbol)."""
+    count, label = grid.size(FIRST), arrays.label
+    first = arrays.scalar("first_symbol", np.int64) if "first_symbol" in arrays else None
+    if "dmrs_symbols" not in arrays:
+        if count > 2:
+            with grid.explaining(2):
+                raise InputError(
+                    f"{label}: y has {count} symbols; give 1 or 2 DMRS symbols, or say in "
+                    "dmrs_symbols which OFDM symbols carry pilots."
+                )
+        rows = np.arange(count)
+        return rows, (Dmrs.first_symbol if first is None else first) + rows[None]
+    symbols = _read_list(arrays, "dmrs_symbols", _MAX_DMRS_SYMBOLS, "symbols")
+    said = f"{label}: dmrs_symbols is {symbols.tolist()}"
+    if count not in (len(symbols), SYMBOLS_PER_SLOT) or not len(symbols):
         raise InputError(
-            f"{arrays.label}: y has the shape {shape}; it must be (symbol, subcarrier, row, "
-            "column), with 1 or 2 DMRS symbols."
+            f"{said}, but y has {count} symbols; give one for each, or all {SYMBOLS_PER_SLOT} in y."
         )
+    if len(set(symbols)) < len(symbols) or symbols.min() < 0 or symbols.max() >= SYMBOLS_PER_SLOT:
+        raise InputError(f"{said}; they must be distinct, from 0 to {SYMBOLS_PER_SLOT - 1}.")
+    rows, symbols = np.argsort(symbols), np.sort(symbols)
+    occasions = np.split(symbols, np.flatnonzero(np.diff(symbols) > 1) + 1)
+    if set(map(len, occasions)) not in ({1}, {2}):
+        raise InputError(f"{said}; they must all stand alone, or all come in adjacent pairs.")
+    if first not in (None, symbols[0]):
+        raise InputError(f"{said}, but first_symbol is {first}; leave that out.")
+    return symbols if count == SYMBOLS_PER_SLOT else rows, np.array(occasions)
+
+
+def _read_dmrs(arrays: Arrays, grid: Grid, occasions: np.ndarray) -> Dmrs:
+    num_prb, spare = divmod(grid.size("subcarrier"), SUBCARRIERS_PER_PRB)
     if spare or num_prb > MAX_PRB:
-        raise InputError(
-            f"{arrays.label}: y has {shape[1]} subcarriers; it needs whole PRBs of "
-            f"{SUBCARRIERS_PER_PRB}, and at most {MAX_PRB} of them."
-        )
-    port = arrays.variable("port")
-    if math.prod(port.shape) not in (1, *port.shape) or math.prod(port.shape) > _MAX_USERS:
-        raise InputError(
-            f"{port.label} has the shape {port.shape}; give one port for each of up to "
-            f"{_MAX_USERS} users."
-        )
-    ports = tuple(port.read(np.int64).ravel().tolist())
-    given = {name: arrays.scalar(name, np.int64) for name in _OPTIONAL if name in arrays}
+        with grid.explaining():
+            raise InputError(
+                f"{arrays.label}: y has {grid.size('subcarrier')} subcarriers; it needs whole PRBs "
+                f"of {SUBCARRIERS_PER_PRB} without guard bands, and at most {MAX_PRB} of them."
+            )
+    ports = _read_list(arrays, "port", _MAX_USERS, "users")
+    given = {name: arrays.scalar(name, np.int64) for name in _DMRS if name in arrays}
+    given |= {"first_symbol": int(occasions[0, 0]), "num_symbols": occasions.shape[1]}
     try:
-        return Dmrs(ports=ports, num_prb=num_prb, num_symbols=shape[0], **given)
+        return Dmrs(ports=tuple(ports.tolist()), num_prb=num_prb, **given)
     except InputError as error:
-        raise InputError(f"{arrays.label}: {error}") from None
+        hint = ""
+        if "does not exist" in str(error):
+            allowed = set(allowed_ports(given.get("dmrs_type", 2), given["num_symbols"]))
+            for start in (1, _DOWNLINK_PORTS):
+                if set((ports - start).tolist()) <= allowed:
+                    hint = f" These ports seem to count from {start}; count them from 0."
+        raise InputError(f"{arrays.label}: {error}{hint}") from None
+
+
+def _read_list(arrays: Arrays, name: str, most: int, of_what: str) -> np.ndarray:
+    variable = arrays.variable(name)
+    size = math.prod(variable.shape)
+    if size not in (1, *variable.shape) or size > most:
+        raise InputError(
+            f"{variable.label} has the shape {variable.shape}; give one number for each of up to "
+            f"{most} {of_what}."
+        )
+    return variable.read(np.int64).ravel()
+
+
+def _read_boost(arrays: Arrays, dmrs: Dmrs) -> float:
+    """A pilot's power over that of data: the CDM groups without data (TS 38.214, 6.2.2)."""
+    if "cdm_groups_without_data" not in arrays:
+        return 1.0
+    count: int = arrays.scalar("cdm_groups_without_data", np.int64)
+    least = int(dmrs.group.max()) + 1
+    if not least <= count <= dmrs.num_groups:
+        raise InputError(
+            f"{arrays.label}: cdm_groups_without_data is {count}; these ports reach CDM group "
+            f"{least - 1} of type {dmrs.dmrs_type}, so it must be from {least} to "
+            f"{dmrs.num_groups}."
+        )
+    return float(count)

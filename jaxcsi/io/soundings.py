@@ -2,58 +2,118 @@
 
 import contextlib
 import dataclasses
+import math
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from typing import IO
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float, Int
 
-from jaxcsi.io.arrays import FileOrArrays, open_arrays
-from jaxcsi.io.elements import check_grid, sample_taps
+from jaxcsi.data.plausibility import check_responses, sample_index
+from jaxcsi.errors import InputError
+from jaxcsi.io.arrays import Arrays, FileOrArrays, open_arrays, pointing_to_inspect
+from jaxcsi.io.axes import FIRST
 from jaxcsi.io.fields import (
     check_power,
-    grid_variable,
+    count_positions,
     read_noise_var,
     read_positions,
     read_spacing_hz,
+    with_fields,
 )
+from jaxcsi.io.grids import Values, open_grid
 from jaxcsi.io.limits import MIB
+from jaxcsi.io.reading import Reading
 from jaxcsi.io.spool import Spool
 from jaxcsi.paths import PlanarArray
 
 _IN_MEMORY_BYTES = 2 * MIB
+_FIELDS = ("position", "subcarrier_spacing", "noise_var")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class CheckedSoundings:
-    """A site's checked soundings. ``noise_var`` is None where the source gives none."""
+    """A site's checked soundings. ``noise_var`` is None where the source gives none.
+
+    Attributes:
+        rows: Gives some soundings, (chosen, subcarrier, row, column), with ``polarisation`` last
+            if there are two.
+        power: Each sounding's mean squared magnitude.
+    """
 
     label: str
-    h: Spool
+    rows: Callable[[Int[np.ndarray, " chosen"]], Values]
+    power: Float[np.ndarray, " sounding"]
     position_m: Float[np.ndarray, "sounding xyz"]
     array: PlanarArray
+    polarisations: int
     num_subcarriers: int
     subcarrier_spacing_hz: float
     noise_var: float | None
+    notes: tuple[str, ...]
 
 
 @contextlib.contextmanager
-def open_soundings(source: FileOrArrays) -> Iterator[CheckedSoundings]:
+def open_soundings(
+    source: FileOrArrays,
+    reading: Reading | None = None,
+    fields: Mapping[str, ArrayLike] | None = None,
+) -> Iterator[CheckedSoundings]:
     """Check all soundings, and hold them ready to be read a cell at a time."""
+    reading = reading or Reading()
     with tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES) as scratch:
-        with open_arrays(source, "soundings") as arrays:
-            h = grid_variable(arrays, "h", "sounding")
-            checked = CheckedSoundings(
-                label=arrays.label,
-                position_m=read_positions(arrays, h.shape[0], "soundings on the first axis of h"),
-                array=PlanarArray(*h.shape[2:]),
-                num_subcarriers=h.shape[1],
-                subcarrier_spacing_hz=read_spacing_hz(arrays),
-                noise_var=read_noise_var(arrays) if "noise_var" in arrays else None,
-                h=Spool(h, scratch),
-            )
-            arrays.warn_of_misspelt(("h", "position", "subcarrier_spacing", "noise_var"))
-        check_power(h.label, checked.h.power.mean(), checked.noise_var)
-        lit = np.flatnonzero(checked.h.power)
-        check_grid(h.label, sample_taps(lambda row: checked.h.rows(np.array([row]), 1)[0], lit))
+        with pointing_to_inspect(source), open_arrays(source, "soundings") as arrays:
+            checked = _check(with_fields(arrays, reading, fields, _FIELDS), reading, scratch)
         yield checked
+
+
+def _check(arrays: Arrays, reading: Reading, scratch: IO[bytes]) -> CheckedSoundings:
+    reading.refuse(arrays.label, "soundings", ["user_antennas"])
+    grid = open_grid(arrays, "h", "sounding", reading)
+    label, count = grid.variable.label, grid.size(FIRST)
+    if grid.variable.shape[0] != count:
+        raise InputError(f"{label}: exactly one of the axes must be sounding.")
+    if "position" not in arrays:
+        raise InputError(
+            f"{arrays.label}: position is missing. {arrays.describe()} A database needs to know "
+            "where each sounding was taken; --positions can name a variable or a file."
+        )
+    with grid.explaining(count_positions(arrays)):
+        position_m = read_positions(arrays, count, "soundings on the first axis of h")
+    spacing_hz = read_spacing_hz(arrays)
+    noise_var = read_noise_var(arrays) if "noise_var" in arrays else None
+    spool = Spool(grid.variable, scratch)
+    arrays.warn_of_misspelt(("h", *_FIELDS))
+    check_power(label, spool.power.mean(), noise_var)
+
+    def arranged(index: Int[np.ndarray, " chosen"]) -> Values:
+        return grid.arrange(spool.rows(index, len(index)))
+
+    def powers(rows: Callable[[np.ndarray], Values]) -> Float[np.ndarray, " sounding"]:
+        each = (rows(np.array([n])).astype(complex) for n in range(count))
+        return np.array([np.vdot(h, h).real / h.size for h in each])
+
+    size = arranged(np.zeros(1, int)).size
+    power = spool.power if size == math.prod(grid.variable.shape[1:]) else powers(arranged)
+    check_power(label, power.mean(), None)
+    lit = np.flatnonzero(power)
+    grid = grid.with_elements(arranged(sample_index(lit, size)))
+    band, doubts = check_responses(arrays.label, arranged, lit, position_m)
+
+    def mended(index: Int[np.ndarray, " chosen"]) -> Values:
+        return band.mend(arranged(index))
+
+    shape = mended(lit[:1]).shape
+    return CheckedSoundings(
+        label=arrays.label,
+        rows=mended,
+        power=powers(mended) if band.describe() else power,
+        position_m=position_m,
+        array=PlanarArray(*shape[2:4]),
+        polarisations=len(shape) - 3,
+        num_subcarriers=shape[1],
+        subcarrier_spacing_hz=spacing_hz,
+        noise_var=noise_var,
+        notes=(*grid.notes, *doubts),
+    )

@@ -1,14 +1,13 @@
 """Any rows of a large array in bounded memory, however its file is ordered or compressed."""
 
 import math
-from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
 from jaxtyping import Complex, Int
 
 from jaxcsi.io.arrays import Variable
-from jaxcsi.io.formats.stored import Block
+from jaxcsi.io.formats.stored import blocks
 
 _BLOCK_ENTRIES = 2**20
 
@@ -28,7 +27,7 @@ class Spool:
         self._scratch, self._shape = scratch, variable.shape
         self._pieces: list[tuple[int, tuple[range, ...]]] = []
         self.power = np.zeros(variable.shape[0])
-        for block in _blocks(variable.stored.shape):
+        for block in blocks(variable.stored.shape, _BLOCK_ENTRIES):
             values = variable.numbers(variable.fetch(block), np.complex64)
             cuts = [block[axis] for axis in variable.order] + [slice(None)] * len(self._shape)
             spans = tuple(range(size)[cut] for size, cut in zip(self._shape, cuts, strict=False))
@@ -51,16 +50,3 @@ class Spool:
                 data = self._scratch.read(part.nbytes)
                 part[...] = np.frombuffer(data, np.complex64).reshape(part.shape)
         return rows
-
-
-def _blocks(shape: tuple[int, ...]) -> Iterator[Block]:
-    """Contiguous blocks that cover an array in its order of storage."""
-    if not shape:
-        yield ()
-        return
-    axis = next(n for n in range(len(shape)) if math.prod(shape[n + 1 :]) <= _BLOCK_ENTRIES)
-    step = _BLOCK_ENTRIES // math.prod(shape[axis + 1 :])
-    whole = (slice(None),) * (len(shape) - axis - 1)
-    for outer in np.ndindex(shape[:axis]):
-        for start in range(0, shape[axis], step):
-            yield (*(slice(n, n + 1) for n in outer), slice(start, start + step), *whole)

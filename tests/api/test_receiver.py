@@ -16,6 +16,7 @@ from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io import soundings, spool
 from jaxcsi.io.database import load_database, save_database
 from jaxcsi.paths import Paths
+from jaxcsi.scsi.records import unknown_scsi
 from tests.foreign import WRITERS, noisy, received, small_site
 from tests.oracle import nmse_db
 
@@ -178,16 +179,18 @@ def test_cells_of_one_to_hundreds_of_soundings():
 def test_memory_does_not_grow_with_the_cells(tmp_path, monkeypatch, name):
     monkeypatch.setattr(spool, "_BLOCK_ENTRIES", 2**14)
     monkeypatch.setattr(soundings, "_IN_MEMORY_BYTES", 2**16)
+    entry = unknown_scsi(1.0)  # compiling a source would take far more memory than the soundings
+    monkeypatch.setattr("jaxcsi.api.database.compiled", lambda *_: lambda *_: entry)
     peaks = []
-    for cells in (1, 3, 30):  # the first compiles
+    for cells in (16, 40):  # the first already fills the sample that is checked
         h = noisy(np.random.default_rng(0), np.zeros((2 * cells, 128, 4, 16)), 1)
         position = np.arange(2 * cells)[:, None] * [1, 0]
         WRITERS[name](tmp_path / "s", SURVEY | {"h": h.astype(np.complex64), "position": position})
         tracemalloc.start()
-        build_database(tmp_path / "s", method=PowerOnly())
+        build_database(tmp_path / "s")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] - peaks[1] < 0.2 * 8 * h.size
+    assert peaks[1] - peaks[0] < 0.2 * 8 * h.size
 
 
 def with_one(values, bad):
@@ -231,7 +234,7 @@ def test_a_bad_slot_is_named_and_nothing_is_written(tmp_path, site, change, mess
     [
         ({"h": with_one(SURVEY["h"], np.inf)}, {}, "h holds NaN"),
         ({"h": SURVEY["h"][:0]}, {}, "h is empty"),
-        ({"h": SURVEY["h"].T}, {}, "4 soundings on the first axis of h"),
+        ({"h": SURVEY["h"].T}, {}, r"shape \(4, 2, 48, 24\) was read as \(sounding, sub"),
         ({"h": np.broadcast_to(1j, (24, 10**6, 4, 16))}, {}, "the limit is 16,384"),
         ({"noise_var": -1}, {}, "noise_var is -1"),
         ({}, {"cell_size_m": 0}, "cell_size_m is 0"),
@@ -269,3 +272,10 @@ def test_an_input_is_never_overwritten(tmp_path):
     np.savez(tmp_path / "slot.npz", **SLOT)
     with pytest.raises(InputError, match="is also an input"):
         estimate(tmp_path / "slot.npz", estimator="trivial", out=tmp_path / "slot.npz")
+
+
+def test_a_late_slot_is_aligned_unless_that_is_turned_off(site):
+    late = TRUTH * np.exp(-2j * np.pi * 30e3 * 260e-9 * np.arange(144))[:, None, None]
+    slot = SLOT | {"y": noisy(np.random.default_rng(0), received(late, SLOT["port"]), 0.03)}
+    aligned, as_stored = (estimate(slot, site, align_timing=on) for on in (True, False))
+    assert nmse_db(aligned, late) < min(-20, nmse_db(as_stored, late) - 6)

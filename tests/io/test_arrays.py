@@ -14,7 +14,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxcsi.errors import InputError
+from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io import spool
 from jaxcsi.io.arrays import open_arrays
 from jaxcsi.io.slot import load_slot
@@ -97,7 +97,8 @@ def test_netcdf_conventions(tmp_path, engine):
 
 def test_names_match_in_any_case_but_never_by_guess():
     with open_arrays({"nID": 3, "H": 1, "h": 2, "NoiseVar": 1, "NOISE_VAR": 2}) as arrays:
-        assert (arrays.scalar("n_id"), arrays.scalar("h")) == (3, 2)
+        with pytest.warns(InputWarning, match="h is used, and H beside it is not"):
+            assert (arrays.scalar("n_id"), arrays.scalar("h")) == (3, 2)
         with pytest.raises(InputError, match="NoiseVar and NOISE_VAR could be noise_var"):
             arrays.scalar("noise_var")
 

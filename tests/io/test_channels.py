@@ -197,6 +197,8 @@ def write_path_list(folder, change=lambda text: text, encoding="utf-8"):
         (lambda text: "Run 7 of the site\n" + text.replace(" ", ", "), "utf-8"),
         (lambda text: text.replace(" ", "\t").replace(".0\t", "\t").rstrip(), "utf-8"),
         (lambda text: text + "<ue>\n", "utf-8"),
+        (lambda text: text.replace(" ", ";").replace(".", ","), "utf-8"),
+        (lambda text: text.replace(" ", "\t").replace(".", ","), "utf-16"),
     ],
 )
 def test_path_list_however_it_is_saved(tmp_path, change, encoding):
@@ -216,7 +218,7 @@ def test_positions_follow_their_header(tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        (".", ",", "line 2.*decimal points"),
+        ("-100.0", "-1,000.0", "line 1.*thousands separators"),
         ("-100.0", "NaN", "paths.txt, line 1"),
         ("<ue>\n<ue>", "<ue>", "3 users, but UE_pos.txt has 4"),
         (str(ELEVATION[0]), "105", "from the horizon"),
@@ -281,3 +283,102 @@ def test_reference_files(shared, name, station, atol):
     with warnings.catch_warnings(action="error"):
         channels = load_channels(shared(f"data/{name}"), "4x16")
     assert_direct_paths(channels, station, atol)
+
+
+def sionna(antennas=WAVES[:, ::-1].transpose(0, 2, 1).reshape(3, 8)):  # noqa: B008
+    """The ray tracer's layout, with the base station transmitting and one path."""
+    a = antennas.reshape(3, -1, 1, antennas.shape[-1], 1, 1)
+    return {"a": a, "tau": DELAY_S.reshape(3, 1, 1), "position": USERS}
+
+
+def test_sionna_positions_on_the_batch_axis_or_as_the_ray_tracer_has_them():
+    plain = sionna()
+    in_batch = plain | {"a": plain["a"][:, None], "tau": plain["tau"][:, None]}
+    for arrays in (in_batch, plain | {"position": USERS[..., None]}):
+        channels = load_channels(arrays, "2x4")
+        np.testing.assert_array_equal(channels.position_m, USERS)
+        np.testing.assert_allclose(channels.gain[:, 0], WAVES, atol=1e-6)
+    assert load_channels(in_batch | {"position": None}, "2x4").num_channels == 3
+
+
+def test_sionna_paths_in_other_slots_on_each_element():
+    rng = np.random.default_rng(0)
+    wave = sionna()["a"].reshape(3, 8, 1)
+    a, tau = wave * [1, 0.3, 0.1j, 0], np.tile([1e-7, 2e-7, 3e-7, -1], (3, 8, 1))
+    a[0, 2, 1], tau[0, 2, 1] = 0, -1  # the second path misses one element
+    slots = rng.permuted(np.tile(range(4), (3, 8, 1)), axis=2)
+    a, tau = (np.take_along_axis(x, slots, 2)[:, None, None] for x in (a, tau))
+    channels = load_channels({"a": a[..., None], "tau": tau, "position": USERS}, "2x4")
+    expected = WAVES[:, None] * np.reshape([1, 0.3, 0.1j, 0], (4, 1, 1))
+    expected[0, 1, 1, 1] = 0
+    np.testing.assert_allclose(channels.gain, expected, atol=1e-6)
+    np.testing.assert_allclose(
+        channels.delay_s.T, np.tile([[1e-7], [2e-7], [3e-7], [0]], (4, 2, 1, 3))
+    )
+
+
+SLANTS, USER_ANTENNAS = np.array([1, -0.5j]), np.array([1, 2j])
+CROSSED = np.einsum("nrc,p,u->nurcp", WAVES, SLANTS, USER_ANTENNAS)
+
+
+def test_sionna_with_two_polarisations_and_two_antennas_for_each_user(tmp_path):
+    arrays = sionna(CROSSED[:, :, ::-1].transpose(0, 1, 4, 3, 2).reshape(3, 2, 16))
+    with pytest.raises(InputError, match=r"twice the 8 .* two polarisations"):
+        load_channels(arrays, "2x4")
+    column, row = np.divmod(np.arange(16) % 8, 2)
+    for given in ({}, {"bs_ant_pos": np.stack([0 * row, column, -row], axis=1)}):
+        channels = load_channels(arrays | given, "2x4", polarisations=2, user_antennas=2)
+        np.testing.assert_allclose(channels.gain, CROSSED.reshape(6, 1, 2, 4, 2), atol=1e-6)
+        np.testing.assert_array_equal(channels.position_m, USERS.repeat(2, axis=0))
+    save_channels(tmp_path / "c.nc", channels)
+    loaded = load_channels(tmp_path / "c.nc")
+    assert loaded.user_antennas == 2 and np.array_equal(loaded.gain, channels.gain)
+
+
+def quadriga_objects(coeffs, dims, carriers_hz=None):
+    """An object for each ``(user antenna, antenna)`` matrix; the users repeat."""
+    arrays = {"ChannelDims": dims}
+    for n, coeff in enumerate(coeffs):
+        values = {"Coeffs": coeff, "Delays": np.full(coeff.shape, DELAY_S[n % 3])}
+        values |= {"rx_position": USERS[n % 3, :, None], "tx_position": STATION[:, None]}
+        values["CenterFrequency"] = None if carriers_hz is None else carriers_hz[n]
+        arrays |= {f"channel_{n + 1:05d}_{name}": value for name, value in values.items()}
+    return arrays
+
+
+def test_quadriga_with_two_polarisations_and_two_antennas_for_each_user():
+    arrays = quadriga_objects(CROSSED.swapaxes(2, 3).reshape(3, 2, 16), [3, 1, 1, 1])
+    channels = load_channels(arrays, "2x4", polarisations=2, user_antennas=2)
+    np.testing.assert_allclose(channels.gain, CROSSED.reshape(6, 1, 2, 4, 2), atol=1e-6)
+    np.testing.assert_array_equal(channels.delay_s[:, 0, 1, 3], DELAY_S.repeat(2))
+    first = load_channels(arrays, "2x4", polarisations=2)
+    assert first.num_channels == 3 and "2 antennas only the first" in first.notes[0]
+
+
+def test_two_polarisations_taken_for_a_larger_array_are_warned_of():
+    second = WAVES * np.exp(1j * np.arange(1, 4))[:, None, None]
+    gain = np.tile(np.concatenate([WAVES, second], axis=2), (3, 1, 1))[:, None]
+    with pytest.warns(InputWarning, match="between the columns 3 and 4, as if two polarisations"):
+        load_channels({"gain": gain, "delay_s": np.zeros((9, 1))})
+
+
+def test_quadriga_carriers_and_sectors_are_picked():
+    coeffs = np.multiply.outer([1, 2, 3, 4], ROW_FASTEST).reshape(12, 1, 8)
+    arrays = quadriga_objects(coeffs, [3, 2, 2, 1], np.repeat([3.5e9, 28e9], 6))
+    for carrier, station in np.ndindex(2, 2):
+        channels = load_channels(arrays, "2x4", carrier=carrier, station=station)
+        np.testing.assert_allclose(channels.gain[:, 0], (1 + 2 * carrier + station) * WAVES, 1e-6)
+    notes = load_channels(arrays, "2x4").notes
+    assert "number 0 (3.5 GHz)" in notes[0] and "Of 2 stations only number 0" in notes[1]
+
+
+@pytest.mark.parametrize(
+    "text", ["{0}<ap>\n{1}<ue>\n{2}<ap>\n{3}", "{0}<ue>\n{2}<ap>\n{1}<ue>\n{3}"]
+)
+def test_path_list_of_two_stations(tmp_path, text):
+    (tmp_path / "UE_pos.txt").write_text("10 0 1\n11 0 1\n")
+    (tmp_path / "paths.txt").write_text(text.format(*(f"9 {n}e-7 0 0 0 0 0\n" for n in "1234")))
+    for station, expected in enumerate([[1e-7, 3e-7], [2e-7, 4e-7]]):
+        channels = load_channels(tmp_path, "1x1", station=station)
+        assert channels.delay_s.ravel().tolist() == expected
+        assert f"Of 2 stations only number {station}" in channels.notes[0]

@@ -28,7 +28,7 @@ def test_channels():
 
 def test_soundings():
     with open_soundings(STORED / "soundings.npz") as survey:
-        np.testing.assert_allclose(survey.h.rows([1, 0], 2), [1j * H, H], atol=1e-6)
+        np.testing.assert_allclose(survey.rows(np.array([1, 0])), [1j * H, H], atol=1e-6)
         assert (survey.noise_var, survey.subcarrier_spacing_hz) == (1e-3, 30e3)
 
 

@@ -13,6 +13,10 @@ from jaxcsi.io.formats.stored import Block, Contents, Stored, read_block
 def list_npz(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
     """The arrays of an archive; ``stack`` closes them."""
     archive = stack.enter_context(zipfile.ZipFile(file))
+    if (names := archive.namelist()) and not any(name.endswith(".npy") for name in names):
+        if any(name.endswith(".pkl") for name in names):
+            raise InputError("it is a PyTorch file, whose pickles are never loaded; use np.save.")
+        raise InputError("it is a zip archive without NumPy arrays; unpack it first.")
     return {
         name.removesuffix(".npy"): stored_npy(stack.enter_context(archive.open(name)))
         for name in archive.namelist()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -64,3 +64,16 @@ def join_parts(real: np.ndarray, imag: np.ndarray) -> np.ndarray:
     values = real.astype(np.result_type(real, imag, np.complex64))
     values.imag = imag
     return values
+
+
+def blocks(shape: tuple[int, ...], most: int) -> Iterator[Block]:
+    """Contiguous blocks of at most ``most`` entries that cover an array in its order of storage."""
+    if not shape:
+        yield ()
+        return
+    axis = next(n for n in range(len(shape)) if math.prod(shape[n + 1 :]) <= most)
+    step = most // math.prod(shape[axis + 1 :])
+    whole = (slice(None),) * (len(shape) - axis - 1)
+    for outer in np.ndindex(shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield (*(slice(n, n + 1) for n in outer), slice(start, start + step), *whole)

@@ -1,10 +1,17 @@
 """Readers of other programs' channels, one to a file.
 
 An importer is a module with ``recognises(arrays) -> bool`` and
-``read(arrays, layout) -> ChannelSet``. The first in this list that recognises a source reads it.
+``read(arrays, reading) -> ChannelSet``. The first in this list that recognises a source reads it.
+Its ``OPTIONS``, if it has any, name those of ``FORMAT_OPTIONS`` that it follows; a user who gives
+another is told so. Every importer's channels are then checked alike.
 """
 
 from importlib import import_module
 
-_NAMES = ("quadriga", "sionna", "taps", "responses", "deepmimo", "deepmimo_v3", "path_list")
+FORMAT_OPTIONS = (
+    *("variable", "axes", "positions", "subcarrier_spacing_hz", "fft_order", "conjugate"),
+    *("station", "carrier"),
+)
+# The responses come last, since they take any array that is left.
+_NAMES = ("quadriga", "sionna", "taps", "deepmimo", "deepmimo_v3", "path_list", "responses")
 IMPORTERS = [import_module(f"{__name__}.{name}") for name in _NAMES]

@@ -8,10 +8,11 @@ import numpy as np
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, open_arrays
-from jaxcsi.io.elements import Layout
 from jaxcsi.io.fields import read_positions
 from jaxcsi.io.rays import channels_from_rays
+from jaxcsi.io.reading import Reading
 
+OPTIONS = ("station",)
 _FILE = re.compile(r"(\w+?)_(t\d+_tx\d+)_(r\d+)\.(?:npz|mat|npy|npz\.npy)")
 # Despite its name, aod_el is a zenith angle.
 _RAY_KEYS = ("power", "phase", "delay", "aod_az", "aod_el")
@@ -22,14 +23,15 @@ def recognises(arrays: Arrays) -> bool:
     return any(_FILE.fullmatch(file.name) for file in arrays.files())
 
 
-def read(arrays: Arrays, layout: Layout) -> ChannelSet:
-    """The first transmitter's largest set of receivers, or the pair that a given file names."""
+def read(arrays: Arrays, reading: Reading) -> ChannelSet:
+    """One transmitter's largest set of receivers, or the pair that a given file names."""
     chosen = [(file, match) for file in arrays.files() if (match := _FILE.fullmatch(file.name))]
-    folder, transmitter = chosen[0][0].parent, min(match[2] for _, match in chosen)
+    folder, transmitters = chosen[0][0].parent, sorted({match[2] for _, match in chosen})
+    station, notes = reading.pick(arrays.label, "station", transmitters)
+    transmitter = transmitters[station]
     pairs = sorted({f"{m[2]}_{m[3]}" for _, m in chosen if m[2] == transmitter})
     pair = max(pairs, key=lambda each: _num_users(folder, each))
-    notes = []
-    if len({match.group(2, 3) for _, match in chosen}) > 1:
+    if len(pairs) > 1:
         notes.append(f"Only {pair} is used; for another pair, give one of its files.")
 
     rays = []
@@ -44,7 +46,7 @@ def read(arrays: Arrays, layout: Layout) -> ChannelSet:
             )
     with open_arrays(_file(folder, "rx_pos", pair)) as file:
         position_m = read_positions(file, len(rays[0]), "users", _name(file, "rx_pos"))
-    return channels_from_rays(arrays.label, position_m, np.array(rays), layout, "DeepMIMO", notes)
+    return channels_from_rays(arrays.label, position_m, np.array(rays), reading, "DeepMIMO", notes)
 
 
 def _file(folder: Path, key: str, pair: str) -> Path:

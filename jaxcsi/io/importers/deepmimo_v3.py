@@ -10,9 +10,10 @@ from jaxtyping import Float
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, open_arrays
-from jaxcsi.io.elements import Layout
 from jaxcsi.io.rays import channels_from_rays, pad_rays
+from jaxcsi.io.reading import Reading
 
+OPTIONS = ("station",)
 _FILE = re.compile(r"BS(\d+)_UE_(\d+)-\d+\.mat")
 # Rows of p: power, phase, delay, and the azimuth and zenith of departure.
 _RAY_ROWS = [2, 0, 1, 5, 6]
@@ -23,14 +24,14 @@ def recognises(arrays: Arrays) -> bool:
     return "rx_locs" in arrays or any(_FILE.fullmatch(file.name) for file in arrays.files())
 
 
-def read(arrays: Arrays, layout: Layout) -> ChannelSet:
-    """All users of the first base station, or those of a given file."""
-    files, notes = arrays.files(), []
-    if len(files) > 1:
-        named = sorted((int(m[1]), int(m[2]), f) for f in files if (m := _FILE.fullmatch(f.name)))
-        files = [file for station, _, file in named if station == named[0][0]]
-        if len(files) < len(named):
-            notes.append(f"Only BS{named[0][0]} is used; for another, give one of its files.")
+def read(arrays: Arrays, reading: Reading) -> ChannelSet:
+    """All users of one base station, or those of a given file."""
+    files = arrays.files()
+    named = sorted((int(m[1]), int(m[2]), f) for f in files if (m := _FILE.fullmatch(f.name)))
+    stations = sorted({station for station, _, _ in named})
+    number, notes = reading.pick(arrays.label, "station", [f"BS{n}" for n in stations] or [0])
+    if named:
+        files = [file for station, _, file in named if station == stations[number]]
     if not files:
         raise InputError(f"{arrays.label}: give a DeepMIMO scenario by its folder or file name.")
 
@@ -53,7 +54,7 @@ def read(arrays: Arrays, layout: Layout) -> ChannelSet:
     rays = pad_rays(arrays.label, by_user)
     rays[0] -= _transmit_power_dbm(files[0].parent)
     position_m = np.concatenate(positions)
-    return channels_from_rays(arrays.label, position_m, rays, layout, "DeepMIMO v3", notes)
+    return channels_from_rays(arrays.label, position_m, rays, reading, "DeepMIMO v3", notes)
 
 
 def _user_rays(label: str, cell: Any) -> Float[np.ndarray, "5 ray"]:

@@ -1,7 +1,5 @@
 """Text lists of paths, with ``<ue>`` between users and their positions in ``UE_pos.txt``."""
 
-import math
-import re
 from pathlib import Path
 
 import numpy as np
@@ -9,17 +7,17 @@ import numpy as np
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
-from jaxcsi.io.elements import Layout
 from jaxcsi.io.rays import channels_from_rays, pad_rays
-from jaxcsi.io.text import read_text
+from jaxcsi.io.reading import Reading
+from jaxcsi.io.tables import Table, read_table
 
-_POSITIONS, _SEPARATOR = "ue_pos", "<ue>"
+OPTIONS = ("station",)
+_POSITIONS, _SEPARATOR, _STATION = "ue_pos", "<ue>", "<ap>"
 _SUFFIXES = (".txt", ".csv", ".tsv", ".dat")
 _PATH_COLUMNS = (
     "phase", "delay", "power", "arrival azimuth", "arrival elevation",
     "departure azimuth", "departure elevation",
 )  # fmt: skip
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 def recognises(arrays: Arrays) -> bool:
@@ -29,7 +27,7 @@ def recognises(arrays: Arrays) -> bool:
     return not arrays.names and any(file.suffix.lower() in _SUFFIXES for file in arrays.files())
 
 
-def read(arrays: Arrays, layout: Layout) -> ChannelSet:
+def read(arrays: Arrays, reading: Reading) -> ChannelSet:
     """The paths, whose departure angles are taken as the base station's."""
     assert arrays.path is not None
     folder = arrays.path if arrays.path.is_dir() else arrays.path.parent
@@ -48,10 +46,9 @@ def read(arrays: Arrays, layout: Layout) -> ChannelSet:
             raise InputError(f"{folder} needs one path list but has {names}; give the file.")
         path = lists[0]
 
-    position_m = np.concatenate(_read_blocks(positions[0], ("x", "y", "z")))
-    users = _read_blocks(path, _PATH_COLUMNS)
-    if len(users) == len(position_m) + 1 and bool(len(users[0])) != bool(len(users[-1])):
-        users = users[:-1] if len(users[0]) else users[1:]  # a mark after or before every user
+    table = read_table(path, _PATH_COLUMNS, (_SEPARATOR, _STATION))
+    position_m = read_table(positions[0], ("x", "y", "z"), (_SEPARATOR,), table.decimal_commas).rows
+    users, notes = _users_of_station(str(path), table, len(position_m), reading)
     if len(users) != len(position_m):
         raise InputError(
             f"{path} lists {len(users)} users, but {positions[0].name} has {len(position_m)} "
@@ -64,7 +61,7 @@ def read(arrays: Arrays, layout: Layout) -> ChannelSet:
             f"count it from the horizon, and order the columns: {', '.join(_PATH_COLUMNS)}."
         )
     rays[4] = 90 - rays[4]
-    return channels_from_rays(str(path), position_m, rays, layout, "path list")
+    return channels_from_rays(str(path), position_m, rays, reading, "path list", notes)
 
 
 def _text_files(folder: Path) -> list[Path]:
@@ -78,29 +75,34 @@ def _is_path_list(file: Path) -> bool:
     return _SEPARATOR.encode() in head and not file.stem.lower().endswith("_pos")
 
 
-def _read_blocks(path: Path, columns: tuple[str, ...]) -> list[np.ndarray]:
-    """Rows of numbers in the blocks that ``<ue>`` parts. Words may only come before the first."""
-    blocks: list[list[list[float]]] = [[]]
-    order = list(range(len(columns)))
-    text = read_text(path).replace("\u2212", "-").replace('"', "")
-    for number, line in enumerate(text.split("\n"), start=1):
-        line = re.split("[#%]", line, maxsplit=1)[0].strip().strip(",;").strip()
-        if line.lower() == _SEPARATOR:
-            blocks.append([])
-            continue
-        fields = re.split(r"\s*[,;]\s*|\s+", line)
-        numbers = [float(field) for field in fields if _NUMBER.fullmatch(field)]
-        if not line:
-            continue
-        if blocks == [[]] and 2 * len(numbers) < len(fields):
-            named = [word for word in re.findall("[a-z]+", line.lower()) if word in columns]
-            if sorted(named) == sorted(columns):
-                order = [named.index(column) for column in columns]
-            continue
-        if not (len(fields) == len(numbers) == len(columns) and all(map(math.isfinite, numbers))):
-            raise InputError(
-                f"{path}, line {number}: '{line[:100]}' is not {len(columns)} finite numbers "
-                f"({', '.join(columns)}). Use decimal points and no thousands separators."
-            )
-        blocks[-1].append(numbers)
-    return [np.array(block).reshape(-1, len(columns))[:, order] for block in blocks]
+def _users_of_station(
+    label: str, table: Table, num_users: int, reading: Reading
+) -> tuple[list[np.ndarray], list[str]]:
+    """Each user's rows for one station. ``<ap>`` may part a user's rows, or whole lists."""
+    by_user = _split(table, _SEPARATOR, num_users)
+    if len(by_user) == num_users:
+        lists = [_split(user, _STATION) for user in by_user]
+        count = max(map(len, lists), default=1)
+        if any(len(user) < count and len(user[0].rows) + len(user) > 1 for user in lists):
+            raise InputError(f"{label}: the users differ in their number of {_STATION} lines.")
+        station, notes = reading.pick(label, "station", range(count))
+        return [user[min(station, len(user) - 1)].rows for user in lists], notes
+    stations = _split(table, _STATION)
+    station, notes = reading.pick(label, "station", range(len(stations)))
+    return [user.rows for user in _split(stations[station], _SEPARATOR, num_users)], notes
+
+
+def _split(table: Table, mark: str, expected: int | None = None) -> list[Table]:
+    """The parts between the lines ``mark``."""
+    parts, start = [], 0
+    inner: list[tuple[str, int]] = []
+    for name, row in [*table.marks, (mark, len(table.rows))]:
+        if name == mark:
+            parts.append(table._replace(rows=table.rows[start:row], marks=inner))
+            start, inner = row, []
+        else:
+            inner.append((name, row - start))
+    first, last = (bool(len(part.rows)) for part in (parts[0], parts[-1]))
+    if len(parts) - 1 == expected and first != last:  # a mark after or before every part
+        return parts[:-1] if first else parts[1:]
+    return parts

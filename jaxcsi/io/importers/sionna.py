@@ -1,13 +1,17 @@
 """Sionna's impulse responses ``a`` and ``tau``, from its 38.901 models or its ray tracer."""
 
 import numpy as np
+from jaxtyping import Complex, Float
+from scipy.optimize import linear_sum_assignment
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
-from jaxcsi.io.elements import Layout, grid_from_order, grid_from_positions
-from jaxcsi.io.fields import read_positions
+from jaxcsi.io.elements import delays_on_grid, grid_from_order, grid_from_positions
+from jaxcsi.io.fields import count_positions, read_positions
+from jaxcsi.io.reading import Reading
 
+OPTIONS = ("station", "positions")
 _AXES = ("batch", "rx", "rx_ant", "tx", "tx_ant", "path", "time")
 
 
@@ -16,45 +20,87 @@ def recognises(arrays: Arrays) -> bool:
     return "a" in arrays and "tau" in arrays
 
 
-def read(arrays: Arrays, layout: Layout) -> ChannelSet:
-    """The links of the first base station at the first time step."""
+def read(arrays: Arrays, reading: Reading) -> ChannelSet:
+    """The links of one base station at the first time step."""
     a, tau = _impulse_response(arrays)
     notes = []
-    num_rx_ant, num_tx_ant = a.shape[2], a.shape[4]
-    size = layout.array.size if layout.array else None
-    if (num_tx_ant == size, num_tx_ant, a.shape[1]) > (num_rx_ant == size, num_rx_ant, a.shape[3]):
+    # The base station is the end with the array, or else the end that there are fewer of.
+    rx, tx = ((a.shape[n + 1] == reading.num_elements, a.shape[n + 1], -a.shape[n]) for n in (1, 3))
+    if tx > rx:
         a, tau = a.transpose(0, 3, 4, 1, 2, 5, 6), tau.transpose(0, 3, 4, 1, 2, 5)
         notes.append("The base station is the transmitter.")
-    drops, stations, num_antennas, users, user_antennas, _, steps = a.shape
-    name = "ut_loc" if "ut_loc" in arrays else "position"
-    position_m = read_positions(arrays, drops * users, "users in a", name)[:users]
-    for count, what in (
-        (drops, "batch entries, which are unrelated drops,"),
-        (stations, "base stations"),
-        (user_antennas, "antennas of each user"),
-        (steps, "time steps"),
-    ):
-        if count > 1:
-            notes.append(f"Of {count} {what} only the first is used.")
+    batch, stations, num_antennas, users, user_antennas, paths, steps = a.shape
+    position_m, drops, on_batch = _positions(arrays, batch, users)
+    station, on_station = reading.pick(arrays.label, "station", range(stations))
+    kept, on_antennas = reading.keep_user_antennas(arrays.label, user_antennas)
+    notes += on_batch + on_station + on_antennas
+    if steps > 1:
+        notes.append(f"Of {steps} time steps only the first is used.")
 
-    tau = tau[0, 0, :, :, 0].transpose(1, 2, 0)
+    def by_channel(values: np.ndarray) -> np.ndarray:
+        used = values[:drops, station, :, :, :kept].transpose(0, 2, 3, 4, 1)
+        shape = (drops, users, kept, paths, used.shape[-1])
+        return np.broadcast_to(used, shape).reshape(-1, *shape[3:])
+
+    tau = by_channel(tau)
     # The ray tracer marks an unused slot with a delay of -1 s.
-    gain = np.where(tau == -1, 0, a[0, 0, :, :, 0, :, 0].transpose(1, 2, 0))
+    gain = np.where(tau == -1, 0, by_channel(a[..., 0]))
+    if tau.shape[-1] > 1:
+        gain, tau = _in_common_slots(gain, tau)
     if "bs_ant_pos" in arrays:
         element_m = read_positions(arrays, num_antennas, "base-station antennas", "bs_ant_pos")
         if element_m.shape[1] != 3:
             raise InputError(f"{arrays.label}: bs_ant_pos needs x, y and z for each antenna.")
-        grid, note = grid_from_positions(f"{arrays.label}: bs_ant_pos", element_m, layout)
+        grid, note = grid_from_positions(f"{arrays.label}: bs_ant_pos", element_m, reading)
     else:
-        grid, note = grid_from_order(arrays.label, gain, layout, usual="row")
+        grid, note = grid_from_order(arrays.label, gain, reading, usual="row")
         grid = grid[::-1]  # Sionna counts rows from the top
     return ChannelSet(
-        position_m=position_m,
+        position_m=None if position_m is None else position_m.repeat(kept, axis=0),
         gain=gain[..., grid],
-        delay_s=tau[..., grid] if tau.shape[-1] > 1 else tau[..., None],
+        delay_s=delays_on_grid(tau, gain, grid),
+        user_antennas=kept,
         source="Sionna",
         notes=(*notes, note),
     )
+
+
+def _positions(
+    arrays: Arrays, batch: int, users: int
+) -> tuple[Float[np.ndarray, "position xyz"] | None, int, list[str]]:
+    """The users' positions, how many batch entries they are from, and a note on that."""
+    name = next((name for name in ("position", "ut_loc") if name in arrays), None)
+    if name is None:
+        return None, batch, []
+    count = users if count_positions(arrays, name) == users else batch * users
+    position_m = read_positions(arrays, count, "users in a", name)
+    if batch == 1:
+        return position_m, 1, []
+    if users == 1 and count == batch:
+        note = "Each batch entry is taken as one user, all in the same scene."
+        return position_m, batch, [note]
+    note = f"Of {batch} batch entries, which are unrelated drops, only the first is used."
+    return position_m[:users], 1, [note]
+
+
+def _in_common_slots(
+    gain: Complex[np.ndarray, "channel path antenna"],
+    tau: Float[np.ndarray, "channel path antenna"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give a path the same slot on all elements; the ray tracer finds each one's in any order."""
+    order = np.argsort(np.where(gain != 0, tau, np.inf), axis=1, kind="stable")
+    gain, tau = (np.take_along_axis(values, order, axis=1) for values in (gain, tau))
+    counts = np.count_nonzero(gain, axis=1)
+    # An element that misses a path takes the slots of the nearest delays on one that has them all.
+    for n, element in np.argwhere(counts < counts.max(axis=1, keepdims=True)):
+        own, fullest = slice(counts[n, element]), counts[n].argmax()
+        apart = np.abs(tau[n, own, element, None] - tau[n, : counts[n, fullest], fullest])
+        _, slots = linear_sum_assignment(np.nan_to_num(apart, nan=1, posinf=1) ** 2)
+        for values in (gain, tau):
+            moved = values[n, own, element].copy()
+            values[n, :, element] = 0
+            values[n, slots, element] = moved
+    return gain, tau
 
 
 def _impulse_response(arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,43 @@
+"""The sample of positions that the checks look at."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+Sample = Complex[np.ndarray, "sample subcarrier *antenna"]
+Rows = Callable[[Int[np.ndarray, " sample"]], Sample]
+
+_SAMPLE_SIZE, _SAMPLE_ENTRIES = 32, 2**22
+
+
+def sample_index(lit: Int[np.ndarray, " lit"], entries_each: int = 1) -> Int[np.ndarray, " sample"]:
+    """Some of the positions ``lit``, spread evenly over them; fewer if each is very large."""
+    count = min(len(lit), _SAMPLE_SIZE, max(1, _SAMPLE_ENTRIES // entries_each))
+    return lit[np.linspace(0, len(lit) - 1, count).astype(int)]
+
+
+def unit_power(values: Sample) -> Sample:
+    """Each entry at a mean power of 1, so that no position outweighs the others."""
+    scaled = np.zeros(values.shape, np.complex64)
+    for out, entry in zip(scaled, values, strict=True):
+        if peak := np.abs(entry).max():
+            entry = entry.astype(complex) / peak  # raw amplitudes can underflow when squared
+            out[...] = entry / np.sqrt(np.mean(np.abs(entry) ** 2))
+    return scaled
+
+
+def by_antenna(values: Sample) -> Complex[np.ndarray, "sample subcarrier antenna"]:
+    """All axes of the antennas as one."""
+    return values.reshape(*values.shape[:2], -1)
+
+
+def delay_bins(response: Complex[np.ndarray, "subcarrier antenna"], size: int) -> np.ndarray:
+    """The impulse response on ``size`` bins, under a window whose side lobes are 58 dB down."""
+    window = np.blackman(len(response) + 2)[1:-1, None].astype(np.float32)
+    return np.fft.ifft(response * window, size, axis=0)
+
+
+def power_over_antennas(values: Complex[np.ndarray, "*n antenna"]) -> Float[np.ndarray, "*n"]:
+    """The mean squared magnitude on the last axis."""
+    return np.mean(values.real**2 + values.imag**2, axis=-1, dtype=float)

@@ -23,6 +23,7 @@ from jaxcsi.io.reading import Reading, ReadingOptions
 from jaxcsi.io.soundings import CheckedSoundings, open_soundings
 from jaxcsi.io.write import check_output
 from jaxcsi.run.threads import managed_threads
+from jaxcsi.scsi.align import align_soundings
 from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
@@ -39,6 +40,7 @@ def build_database(
     out: FileName | None = None,
     progress: bool = False,
     fields: Mapping[str, ArrayLike] | None = None,
+    align_timing: bool = True,
     **reading: Unpack[ReadingOptions],
 ) -> SiteDatabase:
     """Learn the SCSI of every square cell that has soundings.
@@ -56,6 +58,7 @@ def build_database(
         out: A ``.nc`` file to write the database to.
         progress: Whether to show a progress bar.
         fields: Values to add to the file's or to replace them, such as ``{"noise_var": 0.1}``.
+        align_timing: Whether to remove the timing offsets between a cell's soundings.
         **reading: How ``h`` is saved: ``variable``, ``axes``, ``fft_order`` and the other
             keywords of :func:`load_channels`.
 
@@ -70,7 +73,7 @@ def build_database(
         index, members = _bin(checked, cell_size_m)
         counts = np.array([len(rows) for rows in members], np.int32)
         sizes = _padded_sizes(counts)
-        learn = compiled(_learn, source.instance, checked.subcarrier_spacing_hz)
+        learn = compiled(_learn, source.instance, (checked.subcarrier_spacing_hz, align_timing))
         cells = [
             _learn_cell(learn, checked, rows, sizes[len(rows)])
             for rows in tqdm(members, desc="Cells", unit="cell", disable=not progress, leave=False)
@@ -144,14 +147,17 @@ def _learn_cell(
 
 def _learn(
     source: ScsiSource,
-    spacing_hz: float,
+    how: tuple[float, bool],
     h: Complex[Array, "sounding subcarrier row column"],
     noise_var: Array | None,
     num_used: Array,
 ) -> Scsi:
     if noise_var is None:
         noise_var = jnp.maximum(estimate_noise_var(h, num_used), LEAST_NOISE)
-    return learn_scsi(source, Soundings(h, noise_var, num_used), spacing_hz)
+    (spacing_hz, align), soundings = how, Soundings(h, noise_var, num_used)
+    if align:
+        soundings = align_soundings(soundings, spacing_hz)
+    return learn_scsi(source, soundings, spacing_hz)
 
 
 def _stack(*cells: np.ndarray) -> np.ndarray:

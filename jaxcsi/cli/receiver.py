@@ -29,6 +29,12 @@ def _field_option(example: str) -> Any:
     return _pairs_option("--field", "fields", f"Add or replace a field, such as {example}.")
 
 
+def _align_option(explanation: str) -> Any:
+    return click.option(
+        "--align-timing/--no-align-timing", default=True, help=f"{explanation} [on]."
+    )
+
+
 @click.group()
 def database() -> None:
     """Build or inspect a site's database of path statistics."""
@@ -40,6 +46,7 @@ def database() -> None:
 @click.option("--cell-size", default=2.0, show_default=True, help="A cell's side, in metres.")
 @click.option("--method", default="vstd", show_default=True, help="How to find a cell's paths.")
 @_set_option("max_paths=64")
+@_align_option("Remove the timing offsets between a cell's soundings")
 @_field_option("noise_var=0.1")
 @reading_options
 def build(soundings: Path, out: Path, cell_size: float, **how: Any) -> None:
@@ -78,11 +85,7 @@ def show(site_file: Path, out: Path | None, cell: int | None, all_cells: bool) -
 @click.option("--database", "site_file", type=PATH, metavar="SITE.nc", help="The site's database.")
 @click.option("--estimator", default="sa-bce", show_default=True, help="A name, or module:Class.")
 @_set_option("delay_band=10")
-@click.option(
-    "--align-timing/--no-align-timing",
-    default=True,
-    help="Move each user's stored delays by its timing offset in the slot [on].",
-)
+@_align_option("Move each user's stored delays by its timing offset in the slot")
 @_field_option("dmrs_symbols=2,11")
 @reading_options
 def estimate(

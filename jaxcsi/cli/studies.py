@@ -105,7 +105,7 @@ def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: in
 
     use_compilation_cache()
     channels = studies.generate(study, out, drop=drop, **parse_settings(settings, seed=seed))
-    click.echo(f"Wrote {len(channels.position_m)} positions on a {channels.array} array to {out}.")
+    click.echo(f"Wrote {channels.num_channels} positions on a {channels.array} array to {out}.")
 
 
 @click.command()

@@ -184,7 +184,7 @@ def _tidy(label: str, channels: ChannelSet) -> ChannelSet:
     if channels.delay_s is None:
         return channels
     lit = np.asarray(channels.values.any(axis=tuple(range(4, channels.values.ndim))))
-    used = lit.any(axis=(2, 3), keepdims=True)
+    used = np.asarray(lit.any(axis=(2, 3), keepdims=True))
     lit = used if channels.delay_s.shape[2:] == (1, 1) else lit
     delay_s = np.where(lit, channels.delay_s, 0)
     if not np.isfinite(delay_s).all():

@@ -17,7 +17,7 @@ from jaxcsi.io import soundings, spool
 from jaxcsi.io.database import load_database, save_database
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.records import unknown_scsi
-from tests.foreign import WRITERS, noisy, received, small_site
+from tests.foreign import WRITERS, clustered, noisy, received, small_site
 from tests.oracle import nmse_db
 
 SURVEY, SLOT, TRUTH = small_site()
@@ -279,3 +279,17 @@ def test_a_late_slot_is_aligned_unless_that_is_turned_off(site):
     slot = SLOT | {"y": noisy(np.random.default_rng(0), received(late, SLOT["port"]), 0.03)}
     aligned, as_stored = (estimate(slot, site, align_timing=on) for on in (True, False))
     assert nmse_db(aligned, late) < min(-20, nmse_db(as_stored, late) - 6)
+
+
+def test_soundings_of_their_own_timing_are_aligned_unless_that_is_turned_off():
+    def strongest_bins(soundings, spacing_hz):
+        profile = jnp.sum(abs(jnp.fft.ifft(soundings.h, 1024, axis=1)) ** 2, axis=(2, 3))
+        delay_s = profile.argmax(axis=1) / (1024 * spacing_hz)
+        return Paths(delay_s, 0 * delay_s, 0 * delay_s, 1 + 0 * delay_s)
+
+    survey = clustered(count=6, subcarriers=96)
+    late_s = np.linspace(2e-7, 8e-7, 6)[:, None, None, None]
+    survey["h"] *= np.exp(-2j * np.pi * 30e3 * late_s * np.arange(96)[:, None, None])
+    for on, spread_s in ((True, 0), (False, 6e-7)):
+        paths = build_database(survey, method=strongest_bins, align_timing=on).database.scsi.paths
+        assert np.ptp(paths.delay_s) == pytest.approx(spread_s, abs=7e-8)  # two bins

@@ -134,7 +134,7 @@ def test_right_slots_draw_no_doubt():
         ({"port": [1000, 1001, 1002, 1003]}, "count from 1000"),
         ({"port": [21, 22, 23, 24]}, "count from 1;"),
         ({"y": abs(Y)}, "y is real"),
-        ({"Y": Y}, "any of y, Y could be y"),
+        ({"Y": Y}, "any of Y, y could be y"),
     ],
 )
 def test_what_cannot_be_is_refused(change, message):

@@ -1,5 +1,6 @@
 from ._tracing import settings as settings
 from .api.analysis import paired_difference as paired_difference
+from .api.analysis import pool_results as pool_results
 from .api.check import check_device as check_device
 from .api.database import build_database as build_database
 from .api.estimate import estimate as estimate
@@ -12,6 +13,7 @@ from .api.studies import dry_run as dry_run
 from .api.studies import evaluate as evaluate
 from .api.studies import generate as generate
 from .api.studies import run_sweep as run_sweep
+from .api.trials import draw_trials as draw_trials
 from .channel.model import ChannelModel as ChannelModel
 from .channel.model import draw_positions as draw_positions
 from .channel.model import draw_rays as draw_rays
@@ -50,11 +52,13 @@ from .io.study import copy_study as copy_study
 from .io.study import list_studies as list_studies
 from .io.study import load_study as load_study
 from .link import Link as Link
+from .metrics.base import metric as metric
 from .metrics.nmse import nmse_db as nmse_db
 from .metrics.rate import effective_rate as effective_rate
 from .paths import Paths as Paths
 from .paths import PlanarArray as PlanarArray
 from .pusch.transport import TransportBlock as TransportBlock
+from .run.draw import Trial as Trial
 from .scsi.align import align_soundings as align_soundings
 from .scsi.als import Als as Als
 from .scsi.learn import learn_scsi as learn_scsi

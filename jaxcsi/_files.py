@@ -29,5 +29,10 @@ def atomic_path(path: Path) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        # A failed write names no file, or the scratch file, which the user has never heard of.
+        if error.errno is None or error.filename not in (None, str(scratch)):
+            raise
+        raise OSError(error.errno, os.strerror(error.errno), str(path)) from None
     finally:
         scratch.unlink(missing_ok=True)

@@ -1,6 +1,9 @@
 """The release and the format that every stored file names."""
 
+import functools
+import hashlib
 import importlib.metadata
+from pathlib import Path
 from typing import Any
 
 from jaxcsi.errors import InputError
@@ -11,6 +14,15 @@ FORMAT_VERSION = 1
 def package_version() -> str:
     """The installed version of jaxcsi."""
     return importlib.metadata.version("jaxcsi")
+
+
+@functools.cache
+def source_digest() -> str:
+    """A digest of jaxcsi's own code, which can change between two runs of one version."""
+    content = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        content.update(path.read_bytes())
+    return content.hexdigest()[:24]
 
 
 def stamp(content: str) -> dict[str, Any]:

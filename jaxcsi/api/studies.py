@@ -1,35 +1,29 @@
 """Running studies, on generated channels or a user's own."""
 
-import contextlib
-import json
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from jaxcsi._files import check_writable
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.io import results
 from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.channels import load_channels, save_channels
 from jaxcsi.io.study import load_study
 from jaxcsi.io.write import check_output
 from jaxcsi.run.budget import Cost
-from jaxcsi.run.cluster import connect
-from jaxcsi.run.devices import Batch, Runner
-from jaxcsi.run.engine import Engine, is_precise
-from jaxcsi.run.store import Store
+from jaxcsi.run.devices import one_drop_at_a_time
+from jaxcsi.run.runner import Runner, Traces
+from jaxcsi.run.sweep import RunOptions, estimate_cost, run_plan
 from jaxcsi.run.threads import size_pool
 from jaxcsi.study.fields import MODEL_FIELDS, checked
+from jaxcsi.study.imports import files_run_once
 from jaxcsi.study.plan import Plan
-from jaxcsi.study.study import Grid, Study
+from jaxcsi.study.study import Study, as_json, grid_of
 from jaxcsi.trial.generated import Generated, drop_as_channel_set, warn_of_long_delays
-from jaxcsi.trial.site import Site
-from jaxcsi.trial.site_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
+from jaxcsi.trial.recorded import Recorded
+from jaxcsi.trial.recorded_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
 
 StudyLike = Study | FileName | None
 # On fixed channels the noise averages out over a whole slot, so few trials are enough.
@@ -64,11 +58,11 @@ def run_sweep(
         ``nmse_db`` over ``estimator``, ``snr_db`` and every other axis, with ``nmse_db_ci95`` and
         ``nmse_db_trials``. It is the mean over users and trials of
         ``10 log10(|H_hat - H|^2 / |H|^2)``, and ``_ci95`` the half-width of its 95 % interval. The
-        study's other metrics, ``rate`` in bit/s/Hz and ``scsi_error_db``, follow that pattern.
+        study's other metrics follow that pattern. What is not swept is a scalar coordinate.
     """
     path = None if out is None else check_output(out, (".nc",))
-    plan = _generated_plan(_as_study(study, changes))
-    return _run(plan, {}, path, workers, scheduler, memory_gb, overwrite, progress)
+    options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress)
+    return _with_picture(run_plan(*generated_plan(as_study(study, changes)), options), path)
 
 
 def evaluate(
@@ -101,11 +95,13 @@ def evaluate(
     says what was used, normalised and left out.
     """
     path = None if out is None else check_output(out, (".nc",))
-    plan, site = _site_plan(channels, study, array, fastest, changes)
-    lines, attrs = describe_use(plan, site)
-    source = Path(channels).name if isinstance(channels, str | Path) else site.channels.source
+    options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress)
+    plan, world = _recorded_plan(channels, study, array, fastest, changes)
+    lines, attrs = describe_use(plan, world)
+    source = Path(channels).name if isinstance(channels, str | Path) else world.channels.source
     labels = {"report": "\n".join(lines), "channels": source, "title": plan.study.title or source}
-    return _run(plan, attrs | labels, path, workers, scheduler, memory_gb, overwrite, progress)
+    unused = (*GENERATOR_FIELDS, "trials_per_drop")
+    return _with_picture(run_plan(plan, world, options, attrs | labels, unused), path)
 
 
 def dry_run(
@@ -118,15 +114,21 @@ def dry_run(
 ) -> Cost:
     """What :func:`run_sweep` would take here, or with ``channels``, :func:`evaluate`.
 
+    Args:
+        study: As for :func:`run_sweep`.
+        channels: Your own channels, as for :func:`evaluate`.
+        fastest: As for :func:`evaluate`.
+        memory_gb: The memory budget of each process.
+        **changes: Keys of the study to set.
+
     Returns:
         A named tuple of ``points``, ``trials`` of each, ``jobs`` (the distinct values to compute
         in a trial), ``compilations`` and ``memory_gb``, the estimated peak of one process.
     """
     if channels is None:
-        plan = _generated_plan(_as_study(study, changes))
-    else:
-        plan, _ = _site_plan(channels, study, changes.pop("array", None), fastest, changes)
-    return Engine(plan, checked("memory", memory_gb, float | None, gt=0)).size()[1]
+        return estimate_cost(*generated_plan(as_study(study, changes)), memory_gb)
+    array = changes.pop("array", None)
+    return estimate_cost(*_recorded_plan(channels, study, array, fastest, changes), memory_gb)
 
 
 def generate(
@@ -143,9 +145,9 @@ def generate(
         **changes: Keys of the study to set.
     """
     path = None if out is None else check_output(out)
-    study = _as_study(study, changes)
+    study = as_study(study, changes)
     drop = checked("drop", drop, int, ge=0, le=2**31 - 1)
-    grid = Grid(study)
+    grid = grid_of(study)
     point, _ = next(grid.points([]))
     for name in (*MODEL_FIELDS, "array", "users", "cell_size_m", "soundings"):
         if len(grid.values(name)) > 1:
@@ -159,120 +161,51 @@ def generate(
     ):
         message = "the channels are written without position errors, changed clusters or offsets."
         warnings.warn(message, InputWarning, stacklevel=2)
-    channels = drop_as_channel_set(study, point, drop, Runner(Batch(1, 1, 1, 1)))
+    channels = drop_as_channel_set(study, drop, Runner(Traces(one_drop_at_a_time())))
     if path is not None:
-        save_channels(
-            path, channels, {"study": json.dumps(study.to_dict(), default=repr), "drop": drop}
-        )
+        save_channels(path, channels, {"study": as_json(study), "drop": drop})
     return channels
 
 
-def _as_study(study: StudyLike, changes: dict[str, Any]) -> Study:
+def as_study(study: StudyLike, changes: dict[str, Any]) -> Study:
+    """The study that a function's arguments describe."""
     size_pool()  # every run starts here, before anything can start JAX
     if study is None:
         return Study(**changes)
-    study = study if isinstance(study, Study) else load_study(study)
-    return study.replace(**changes) if changes else study
+    with files_run_once():
+        study = study if isinstance(study, Study) else load_study(study)
+        return study.replace(**changes) if changes else study
 
 
-def _generated_plan(study: Study) -> Plan:
-    plan = Plan(study, Generated(study))
-    scenes: Any = {(job.slot.link, job.scene) for job in plan.jobs if job.estimator}
-    warn_of_long_delays({(link, scene.model) for link, scene in scenes})
-    return plan
+def generated_plan(study: Study) -> tuple[Plan, Generated]:
+    """The plan of a study that draws its own channels."""
+    world = Generated(study)
+    plan = Plan(study, world)
+    warn_of_long_delays(plan.jobs)
+    return plan, world
 
 
-def _site_plan(
+@files_run_once()
+def _recorded_plan(
     channels: ChannelSet | FileOrArrays,
     study: StudyLike,
     array: str | None,
     fastest: str | None,
     changes: dict[str, Any],
-) -> tuple[Plan, Site]:
-    study = _as_study(study, changes if study else _EVALUATE_DEFAULTS | changes)
+) -> tuple[Plan, Recorded]:
+    study = as_study(study, changes if study else _EVALUATE_DEFAULTS | changes)
     if not isinstance(channels, ChannelSet):
-        channels = load_channels(channels, array or Grid(study).fixed.get("array"), fastest)
-    site = Site(channels)
-    plan = Plan(fit_study(study.replace(array=array) if array else study, channels), site)
+        channels = load_channels(channels, array or grid_of(study).fixed.get("array"), fastest)
+    world = Recorded(channels)
+    plan = Plan(fit_study(study.replace(array=array) if array else study, channels), world)
     check_truth(plan, channels)
-    return plan, site
+    return plan, world
 
 
-def _run(
-    plan: Plan,
-    attrs: dict[str, Any],
-    path: Path | None,
-    workers: int | None,
-    scheduler: str | None,
-    memory_gb: float | None,
-    overwrite: bool,
-    progress: bool,
-) -> xr.Dataset:
-    workers = checked("workers", workers, int | None, ge=1, le=1024)
-    memory_gb = checked("memory", memory_gb, float | None, gt=0)
-    if workers and scheduler:
-        raise InputError("workers starts a cluster and scheduler joins one; give one of the two.")
-    store = Store(plan, None if path is None else results.chunk_folder(path))
-    with contextlib.ExitStack() as stack:
-        if path is not None:
-            check_writable(path.with_suffix(".png"))
-            stack.enter_context(results.exclusive(path))
-            _resume(store, path, overwrite)
-            if progress and store.done.all():
-                print("All values are stored already, so nothing is computed.", file=sys.stderr)
-        remote = (workers or scheduler) and not store.done.all()
-        cluster = stack.enter_context(connect(workers, scheduler)) if remote else None
-        try:
-            dataset = Engine(plan, memory_gb, cluster).run(store, progress)
-            _add_attrs(dataset, plan, attrs)
-            if path is not None:
-                results.save_result(path, dataset, store)
-                store.discard_chunks()
-        except (KeyboardInterrupt, OSError):
-            if progress and store.folder is not None and store.folder.is_dir():
-                print(f"\nFinished work is in {store.folder}; run again to go on.", file=sys.stderr)
-            raise
-    _warn_of_doubts(dataset, plan.study)
+def _with_picture(dataset: xr.Dataset, path: Path | None) -> xr.Dataset:
     if path is not None:
         _save_picture(dataset, path.with_suffix(".png"))
     return dataset
-
-
-def _resume(store: Store, path: Path, overwrite: bool) -> None:
-    if overwrite:
-        store.replace_all()
-        return
-    replacing = store.restore_chunks()
-    if path.exists() and not replacing:
-        store.restore(results.read_record(path), path)
-
-
-def _add_attrs(dataset: xr.Dataset, plan: Plan, attrs: dict[str, Any]) -> None:
-    dataset.attrs |= attrs
-    if plan.world.is_fixed:
-        study = json.loads(dataset.attrs["study"])
-        unused = (*GENERATOR_FIELDS, "trials_per_drop")
-        dataset.attrs["study"] = json.dumps({k: v for k, v in study.items() if k not in unused})
-
-
-def _warn_of_doubts(dataset: xr.Dataset, study: Study) -> None:
-    for name in (str(name) for name in dataset if str(name).endswith("_nonfinite")):
-        counts = dataset[name]
-        if counts.any():
-            worst = counts.isel(counts.argmax(...)) if counts.ndim else counts
-            where = ", ".join(f"{dim} = {value.item()}" for dim, value in worst.coords.items())
-            message = (
-                f"{int(counts.sum())} trials of {name.removesuffix('_nonfinite')} at "
-                f"{np.count_nonzero(counts)} point(s) were not finite, most at {where}. The means "
-                f"are of the other trials; {name} has the counts."
-            )
-            warnings.warn(message, InputWarning, stacklevel=4)
-    if study.stop_ci95_db is not None and not is_precise(dataset, study.stop_ci95_db):
-        message = (
-            f"after {study.trials} trials some intervals are still wider than "
-            f"{study.stop_ci95_db:g} dB; allow more trials."
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def _save_picture(dataset: xr.Dataset, path: Path) -> None:

@@ -2,6 +2,8 @@
 
 import os
 
+import click
+
 _CACHE_BYTES = 2**29
 
 
@@ -10,6 +12,9 @@ def use_compilation_cache() -> None:
     import jax
     import platformdirs
 
+    from jaxcsi.run.cache import mending_cache
+
+    click.get_current_context().with_resource(mending_cache())
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.values["jax_compilation_cache_dir"] is not None:

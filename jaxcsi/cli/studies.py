@@ -137,6 +137,18 @@ def export(result: Path, out: Path) -> None:
     click.echo(f"Wrote {out}.")
 
 
+@click.command()
+@click.argument("results", type=PATH, nargs=-1, required=True)
+@click.option("--out", type=PATH, required=True, metavar="FILE.nc", help="The pooled result.")
+def pool(results: Sequence[Path], out: Path) -> None:
+    """Join RESULTS of one study with different seeds, as from a job array."""
+    from jaxcsi.api.analysis import pool_results
+    from jaxcsi.cli.table import format_table
+
+    click.echo(format_table(pool_results(results, out)))
+    click.echo(f"Wrote {out}.")
+
+
 @click.group(invoke_without_command=True)
 @click.pass_context
 def studies(context: click.Context) -> None:
@@ -182,7 +194,7 @@ def check() -> None:
     raise SystemExit(0 if all(found.findings.values()) else 1)
 
 
-COMMANDS = (sweep, evaluate, generate, plot, export, studies, check)
+COMMANDS = (sweep, evaluate, generate, plot, export, pool, studies, check)
 
 
 def _run(

@@ -5,20 +5,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxcsi.result.dataset import METRIC_LABELS
-
 _MAX_ROWS, _MAX_COLUMNS = 60, 12
 
 
 def format_table(result: xr.Dataset) -> str:
     """Each metric as ``mean +- half-width``, with SNR, or else the longest axis, across."""
     blocks = [
-        f"{result[name].long_name} in {result[name].units}, with its 95 % interval\n"
+        f"{_heading(result[name])}, with its 95 % interval\n"
         + _table(_labelled(result[name]), _labelled(result[f"{name}_ci95"]))
-        for name in METRIC_LABELS
-        if name in result
+        for name in result.data_vars
+        if f"{name}_ci95" in result
     ]
     return "\n\n".join([*blocks, result.attrs["intervals"]])
+
+
+def _heading(values: xr.DataArray) -> str:
+    return values.long_name + (f" in {values.units}" if values.units != "1" else "")
 
 
 def _labelled(values: xr.DataArray) -> xr.DataArray:

@@ -10,16 +10,22 @@ from jaxcsi.scsi.records import Scsi
 Received = Complex[Array, "symbol subcarrier row column"]
 Channels = Complex[Array, "user subcarrier row column"]
 Scalar = Float[Array, ""]
-DatabaseUse = Literal["unused", "optional", "required", "ideal"]
+DatabaseUse = Literal["unused", "optional", "required", "soundings", "ideal"]
 
 
 class Estimator(Protocol):
     """Turns one slot's received DMRS into every user's channel, in two pure steps.
 
+    An estimator that learns also has ``fit(self, trials)``, which returns the trained estimator.
+    A study calls it once for each set-up, with ``training_trials`` records (256 unless the
+    estimator has that attribute) like those of :func:`draw_trials`. They go through the study's
+    SNR points in turn; with ``fit_each_snr = True`` each SNR point is a set-up of its own.
+
     Attributes:
         database: Which SCSI ``prepare`` gets. ``"required"`` and ``"optional"``: the database's,
             of which the second can do without. ``"unused"``: none that tells anything, so one
-            run serves all databases. ``"ideal"``: the true paths; for bounds only.
+            run serves all databases. ``"soundings"``: the ``Soundings`` of each user's cell in
+            place of SCSI. ``"ideal"``: the true paths; for bounds only.
     """
 
     database: ClassVar[DatabaseUse]

@@ -12,6 +12,7 @@ from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.results import as_result
 from jaxcsi.io.write import check_output
+from jaxcsi.result.dataset import without_settings
 
 
 def export_result(result: xr.Dataset | FileName, out: FileName) -> None:
@@ -30,7 +31,7 @@ def export_result(result: xr.Dataset | FileName, out: FileName) -> None:
 
 
 def _csv(dataset: xr.Dataset) -> str:
-    means = dataset.drop_dims("trial", errors="ignore")
+    means = without_settings(dataset.drop_dims("trial", errors="ignore"))
     if not means.data_vars:
         raise InputError("the dataset has only per-trial values; export it as .mat.")
     table = (means if means.dims else means.expand_dims("point")).to_dataframe()

@@ -1,13 +1,13 @@
 """Result files: the dataset, and in a group that readers do not see, what lets a study grow."""
 
 import contextlib
-import glob
+import hashlib
 import io
-from collections.abc import Iterator
+import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 
@@ -17,28 +17,26 @@ from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName, reading
 from jaxcsi.io.formats.hdf5 import check_heaps
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
-from jaxcsi.run.store import WAYS_OUT, Record, Store
+from jaxcsi.result.record import WAYS_OUT, Record
 
 _GROUP = "checkpoint"
+# The attributes that say what the numbers are of. A title may be edited.
+_CHECKED_ATTRS = ("study", "seed")
 
 
 def load_result(path: FileName) -> xr.Dataset:
     """Read what ``run_sweep`` or ``evaluate`` wrote into memory, and close the file.
 
+    Args:
+        path: The ``.nc`` file.
+
     Returns:
         The dataset that :func:`run_sweep` describes.
+
+    Raises:
+        InputError: If the file is no result, or its numbers do not match its checksum.
     """
-    path = Path(path)
-    if not path.is_file():
-        raise InputError(f"{path} is not a file; check the name and the folder.")
-    dataset = _load(path, None)
-    check_format_version(path, dataset.attrs.get("format_version", 1))
-    if dataset.attrs.get("content", "result") != "result":
-        raise InputError(
-            f"{path} is no result: its content is '{dataset.attrs['content']}'. Give a file that "
-            "sweep or evaluate wrote."
-        )
-    return dataset
+    return _load_checked(Path(path))[0]
 
 
 def as_result(result: xr.Dataset | FileName) -> xr.Dataset:
@@ -46,15 +44,19 @@ def as_result(result: xr.Dataset | FileName) -> xr.Dataset:
     return result if isinstance(result, xr.Dataset) else load_result(result)
 
 
-def save_result(path: Path, dataset: xr.Dataset, store: Store) -> None:
-    """Write a result with the values of its jobs."""
+def save_result(path: Path, dataset: xr.Dataset, record: Record | None) -> None:
+    """Write a result. With the whole ``record`` of its jobs, its study can grow later."""
     dataset.attrs |= stamp("result")
-    jobs = xr.Dataset(
-        {
-            "key": ("job", store.plan.keys),
-            "value": (("job", "job_trial"), store.values[:, : dataset.sizes["trial"]]),
-        }
-    )
+    jobs = xr.Dataset()
+    if record is not None:
+        trials = dataset.sizes["trial"]
+        jobs["key"] = "job", record.keys[record.job[::trials]]
+        jobs["entry"] = "job", record.entry[::trials]
+        jobs["value"] = ("job", "job_trial"), record.value.reshape(-1, trials)
+        jobs.attrs["fingerprints"] = json.dumps(sorted(record.fingerprints or ()))
+    # In the group, so that a dataset that was cut or changed and then saved does not carry it.
+    names = sorted(map(str, dataset.variables))
+    jobs.attrs |= {"checked": json.dumps(names), "checksum": _checksum(dataset, names, jobs)}
     # Built in memory, because HDF5 does not recover from a full disk.
     content = io.BytesIO()
     xr.DataTree.from_dict({"/": dataset, _GROUP: jobs}).to_netcdf(content, engine="h5netcdf")
@@ -65,53 +67,84 @@ def save_result(path: Path, dataset: xr.Dataset, store: Store) -> None:
 def read_record(path: Path) -> Record:
     """The values of the jobs in a result."""
     try:
-        attrs, jobs = load_result(path).attrs, _load(path, _GROUP)
-        job, trial = np.indices(jobs["value"].shape, np.int32).reshape(2, -1)
-        keys, values = jobs["key"].values, jobs["value"].values.ravel()
-        return Record(keys, job, trial, values, attrs["study"], attrs["jaxcsi_version"])
+        dataset, jobs = _load_checked(path)
+        keys, job = np.unique(jobs["key"].values.astype(str), return_inverse=True)
+        row, trial = np.indices(jobs["value"].shape, np.int32).reshape(2, -1)
+        entry = jobs["entry"].values if "entry" in jobs else np.zeros_like(job)
+        listed = jobs.attrs.get("fingerprints")
+        return Record(
+            keys=keys,
+            job=job[row],
+            entry=entry[row],
+            trial=trial,
+            value=jobs["value"].values.ravel(),
+            study=dataset.attrs["study"],
+            version=dataset.attrs["jaxcsi_version"],
+            fingerprints=listed and frozenset(json.loads(listed)),
+        )
     except (InputError, KeyError) as error:
-        newer = f" ({error})" if "format_version" in str(error) else ""
+        cause = f" ({error})" if isinstance(error, InputError) else ""
         raise InputError(
-            f"{path} exists and is not a result that can be continued{newer}. {WAYS_OUT}"
+            f"{path} exists and is not a result that can be continued{cause}. {WAYS_OUT}"
         ) from None
 
 
-def chunk_folder(path: Path) -> Path:
-    """Where a running study keeps its finished work."""
-    return path.with_name(f"{path.name}.chunks")
-
-
-@contextlib.contextmanager
-def exclusive(path: Path) -> Iterator[None]:
-    """Be the only run that writes ``path``. The system frees the lock of a killed run."""
-    lock = filelock.FileLock(path.with_name(f"{path.name}.lock"), blocking=False)
-    with contextlib.suppress(filelock.Timeout):
-        lock.acquire()
-    # A lock on a file that its last owner has just removed excludes nobody.
-    if not lock.is_locked or not Path(lock.lock_file).exists():
-        lock.release()
+def _load_checked(path: Path) -> tuple[xr.Dataset, xr.Dataset]:
+    if not path.is_file():
+        raise InputError(f"{path} is not a file; check the name and the folder.")
+    dataset, jobs = _load(path)
+    check_format_version(path, dataset.attrs.get("format_version", 1))
+    if dataset.attrs.get("content", "result") != "result":
         raise InputError(
-            f"another run is writing {path}; wait for it to end, or choose another output file."
+            f"{path} is no result: its content is '{dataset.attrs['content']}'. Give a file that "
+            "sweep or evaluate wrote."
         )
-    try:
-        for left_by_a_kill in path.parent.glob(f".{glob.escape(path.stem)}.*.partial.nc"):
-            if left_by_a_kill.name.count(".") == path.stem.count(".") + 4:
-                left_by_a_kill.unlink()
-        yield
-    finally:
-        with contextlib.suppress(OSError):
-            Path(lock.lock_file).unlink()
-        lock.release()
+    if "checksum" in jobs.attrs:
+        with reading(str(path)):
+            checksum = _checksum(dataset, json.loads(jobs.attrs["checked"]), jobs)
+        if checksum != jobs.attrs["checksum"]:
+            raise InputError(
+                f"{path} does not match its checksum, so it was damaged or edited after it was "
+                "written; copy it again, or run the study again."
+            )
+    return dataset, jobs
 
 
-def _load(path: Path, group: str | None) -> xr.Dataset:
-    how: Any = {"engine": "h5netcdf", "group": group, "decode_timedelta": False}
+def _checksum(dataset: xr.Dataset, names: Iterable[str], jobs: xr.Dataset) -> str:
+    content = hashlib.sha256(str([str(dataset.attrs.get(n)) for n in _CHECKED_ATTRS]).encode())
+    for variable in (
+        *(dataset[name] for name in names),
+        *(jobs[n] for n in sorted(map(str, jobs))),
+    ):
+        values = variable.values
+        content.update(str((variable.name, variable.dims)).encode())
+        if values.dtype.kind in "OSTU":
+            content.update(str(values.tolist()).encode())
+        else:
+            content.update(values.astype(values.dtype.newbyteorder("<")).tobytes())
+    return content.hexdigest()
+
+
+def _load(path: Path) -> tuple[xr.Dataset, xr.Dataset]:
+    """The dataset, and the group of its jobs, which is empty if the file has none."""
+    how: Any = {"engine": "h5netcdf", "decode_timedelta": False}
+    # Read through Python's file, since HDF5 would lock a path, which some disks and readers forbid.
     with path.open("rb") as file:
         if file.read(4) != b"\x89HDF":
             raise InputError(f"{path} is not netCDF-4; give a file that sweep or evaluate wrote.")
         with reading(str(path)):
             check_heaps(file)
-            with xr.open_dataset(path, create_default_indexes=False, **how) as header:
-                check_limit("the result", header.nbytes, MAX_ARRAY_BYTES, "bytes")
-                check_plausible("the result", header.nbytes, path.stat().st_size)
-            return xr.load_dataset(path, **how)
+            file.seek(0)
+            groups = xr.open_groups(file, create_default_indexes=False, **how)
+            with contextlib.ExitStack() as stack:
+                size = sum(stack.enter_context(group).nbytes for group in groups.values())
+            check_limit("the result", size, MAX_ARRAY_BYTES, "bytes")
+            check_plausible("the result", size, path.stat().st_size)
+
+            def load(group: str) -> xr.Dataset:
+                file.seek(0)
+                return (
+                    xr.load_dataset(file, group=group, **how) if group in groups else xr.Dataset()
+                )
+
+            return load("/"), load(f"/{_GROUP}")

@@ -1,1 +1,18 @@
-"""The measures of an estimate and of a database."""
+"""The measures of an estimate and of a database, by the names that studies use."""
+
+from jaxcsi.metrics.base import Metric
+from jaxcsi.metrics.nmse import MEAN_NMSE, NMSE, NMSE_BY_SUBCARRIER, NMSE_BY_USER
+from jaxcsi.metrics.rate import RATE
+from jaxcsi.metrics.scsi_error import SCSI_ERROR
+
+METRICS: dict[str, Metric] = {
+    metric.name: metric
+    for metric in (
+        NMSE,
+        RATE,
+        SCSI_ERROR,
+        MEAN_NMSE,
+        NMSE_BY_USER,
+        NMSE_BY_SUBCARRIER,
+    )
+}

@@ -6,9 +6,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
+from jaxcsi.errors import InputError
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.link import Link
+from jaxcsi.metrics.base import Metric
+from jaxcsi.metrics.nmse import check_channels
 
 
 @full_precision
@@ -22,7 +25,19 @@ def effective_rate(
 
     The MMSE combiner is built from ``h_hat`` and applied to ``h``. With ``h_hat = h`` it gives the
     perfect-CSI rate, which no estimate exceeds.
+
+    Args:
+        link: The receiver's set-up; its DMRS symbols, ``T_p``, carry no data.
+        h_hat: The estimate, ``(user, subcarrier, row, column)``.
+        h: The true channels, of the same shape.
+        noise_var: Noise variance on one resource element and antenna.
+
+    Returns:
+        The rate of one user, as a scalar.
     """
+    check_channels(h_hat, h)
+    if jnp.ndim(h_hat) > 4 or jnp.ndim(h) > 4:
+        raise InputError("effective_rate takes the channels of one symbol; use jax.vmap for more.")
     users, subcarriers = h.shape[:2]
     estimate, truth = (
         x.reshape(users, subcarriers, -1).transpose(1, 2, 0) / jnp.sqrt(noise_var)
@@ -37,3 +52,13 @@ def effective_rate(
     unwanted = leaked + squared_magnitude(combiner).sum(-1)
     sinr = wanted / jnp.maximum(unwanted, jnp.finfo(h.dtype).tiny)
     return (1 - link.dmrs.num_symbols / SYMBOLS_PER_SLOT) * jnp.mean(jnp.log2(1 + sinr))
+
+
+RATE = Metric(
+    function=effective_rate,
+    name="rate",
+    variable="rate",
+    long_name="Effective rate",
+    units="bit/s/Hz",
+    has_perfect=True,
+)

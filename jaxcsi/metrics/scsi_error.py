@@ -11,6 +11,7 @@ from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import real_form, split, to_real_basis
 from jaxcsi.linalg.toeplitz import real_toeplitz
 from jaxcsi.link import Link
+from jaxcsi.metrics.base import Metric
 from jaxcsi.paths import Paths, antenna_covariance, frequency_correlation
 
 
@@ -51,3 +52,14 @@ def scsi_error(
         split(to_real_basis(gain.T)) / jnp.sqrt(power),
     )
     return (in_frequency + in_space) / 2
+
+
+SCSI_ERROR = Metric(
+    function=scsi_error,
+    name="scsi_error",
+    variable="scsi_error_db",
+    long_name="SCSI error",
+    units="dB",
+    averages_powers=True,
+    judges="database",
+)

@@ -18,6 +18,7 @@ from jaxcsi.plots.labels import axis_label, describe, describe_values, one_line
 from jaxcsi.plots.scales import dimension_label
 from jaxcsi.plots.style import FONT_PT, SMALL_FONT_PT, dress, keep_text_plain
 from jaxcsi.plots.view import Names, View, make_view
+from jaxcsi.result.dataset import without_settings
 
 _LONE_PANEL_IN = (4.8, 3.7)
 _PANEL_IN = (3.4, 2.9)
@@ -45,7 +46,7 @@ def draw_result(
     else:
         legend = {}
         draw_heatmaps(view, grid)
-    fixed = [value for value in view.values.coords.values() if value.ndim == 0]
+    fixed = [value for value in without_settings(view.values).coords.values() if value.ndim == 0]
     notes = [describe_values(fixed)]
     if np.isfinite(view.half_width).any():
         if view.y is None:

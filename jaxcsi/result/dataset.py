@@ -1,63 +1,112 @@
-"""From the jobs' per-trial values to the labelled result."""
+"""From the jobs' values in each trial to the labelled result."""
 
 import importlib.metadata
 import json
 import platform
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from jaxcsi._versions import FORMAT_VERSION
 from jaxcsi.result.statistics import contributions, summarise
-from jaxcsi.run.devices import Hardware
 from jaxcsi.study.fields import FIELDS
+from jaxcsi.study.grid import Grid
 from jaxcsi.study.plan import Plan
+from jaxcsi.study.study import as_json
 
-METRIC_LABELS = {
-    "nmse_db": ("NMSE", "dB"),
-    "rate": ("Effective rate", "bit/s/Hz"),
-    "rate_perfect": ("Effective rate with perfect CSI", "bit/s/Hz"),
-    "scsi_error_db": ("SCSI error", "dB"),
-}
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+
 _UNITS = {"db": "dB", "s": "s", "ns": "ns", "hz": "Hz", "m": "m", "deg": "deg", "kmh": "km/h"}
 _SNR = "mean channel power of one user per resource element and antenna, over the noise variance"
+# The attribute of a coordinate that the study did not sweep.
+_FIXED = {"role": "setting"}
 
 
-def build_dataset(plan: Plan, values: np.ndarray, hardware: Hardware) -> xr.Dataset:
-    """The result for ``values[job, trial]``."""
+def build_dataset(plan: Plan, values: Float[np.ndarray, "row trial"]) -> xr.Dataset:
+    """The result of a plan."""
     trials = np.arange(values.shape[1], dtype=np.int32)
-    variables: dict[str, Any] = {}
-    for name, (dims, weights) in plan.variables.items():
-        shape = [len(plan.grid.axes[dim]) for dim in dims]
-        per_trial = weights @ values.astype(float)
-        skipped = np.diff(weights.indptr) == 0
+    drop = trials // plan.unit
+    variables: dict[str, xr.Variable] = {}
+    for name, variable in plan.variables.items():
+        shape = tuple(variable.dims.values())
+        per_trial = (variable.weights @ values.astype(float)).reshape(*shape, -1)
+        skipped = (np.diff(variable.weights.indptr) == 0).reshape(shape)
         per_trial[skipped] = np.nan
-        if name == "scsi_error_db":
+        if variable.metric.averages_powers:
             with np.errstate(invalid="ignore", divide="ignore"):
                 per_trial = 10 * np.log10(per_trial)
-        mean, ci95, nonfinite = summarise(contributions(name, per_trial), trials // plan.unit)
-        nonfinite = np.where(skipped, 0, nonfinite).astype(np.int32)
-        label, units = METRIC_LABELS[name]
-        for suffix, data, attrs in [
-            ("", mean, described(label, units)),
-            ("_ci95", ci95, described(f"{label}: half-width of the 95 % interval", units)),
-            ("_nonfinite", nonfinite, described(f"{label}: trials that were not finite")),
-        ]:
-            variables[name + suffix] = dims, data.reshape(shape), attrs
-        data = per_trial.astype(np.float32).reshape(*shape, -1)
-        variables[f"{name}_trials"] = [*dims, "trial"], data, described(f"{label} by trial", units)
+        attrs = described(variable.long_name, variable.metric.units)
+        by_trial = xr.Variable([*variable.dims, "trial"], per_trial, attrs)
+        variables |= summarised(name, by_trial, drop, skipped)
 
-    used = {dim for variable in plan.variables.values() for dim in variable.dims}
+    lengths = {dim: n for variable in plan.variables.values() for dim, n in variable.dims.items()}
     coords: dict[str, Any] = {
-        axis: (dim, _coordinate(plan.grid.axes[axis]), _axis_attrs(axis))
+        axis: (dim, _coordinate(plan.grid.labels(axis)), _axis_attrs(axis))
         for dim, axes in plan.grid.dims.items()
         for axis in axes
-        if dim in used
+        if dim in lengths
     }
-    coords["trial"] = "trial", trials, described("Trial")
-    coords["drop"] = "trial", trials // plan.unit, described("Independent unit of the trial")
-    return xr.Dataset(variables, coords, _attrs(plan, len(trials), hardware))
+    for dim in (dim for dim in lengths if dim not in plan.grid.dims):
+        coords[dim] = dim, np.arange(lengths[dim], dtype=np.int32), _axis_attrs(dim)
+    for name, value in (_settings(plan.grid) | {"seed": plan.study.seed}).items():
+        coords[name] = (), _coordinate([value])[0], _axis_attrs(name) | _FIXED
+    return xr.Dataset(variables, coords | trial_coords(drop), _attrs(plan, len(trials)))
+
+
+def summarised(
+    name: str, by_trial: xr.Variable, drop: np.ndarray, skipped: np.ndarray
+) -> dict[str, xr.Variable]:
+    """The variables of one metric, from its values with ``trial`` as their last dimension."""
+    dims, label, units = by_trial.dims[:-1], by_trial.attrs["long_name"], by_trial.attrs["units"]
+    summary = summarise(contributions(name, by_trial.values), drop)
+    nonfinite = np.where(skipped, 0, summary.nonfinite).astype(np.int32)
+    interval = described(f"{label}: half-width of the 95 % interval", units)
+    return {
+        name: xr.Variable(dims, summary.mean, by_trial.attrs),
+        f"{name}_ci95": xr.Variable(dims, summary.ci95, interval),
+        f"{name}_nonfinite": xr.Variable(
+            dims, nonfinite, described(f"{label}: trials that were not finite")
+        ),
+        f"{name}_trials": xr.Variable(
+            by_trial.dims, by_trial.values.astype(np.float32), described(f"{label} by trial", units)
+        ),
+    }
+
+
+def trial_coords(drop: np.ndarray) -> dict[str, Any]:
+    """The coordinates along ``trial``."""
+    return {
+        "trial": ("trial", np.arange(len(drop), dtype=np.int32), described("Trial")),
+        "drop": ("trial", drop.astype(np.int32), described("Independent unit of the trial")),
+    }
+
+
+def metric_names(dataset: xr.Dataset) -> list[str]:
+    """The variables that have values for each trial."""
+    return [str(name) for name in dataset.data_vars if f"{name}_trials" in dataset]
+
+
+def without_settings(data: Labelled) -> Labelled:
+    """``data`` without the scalar coordinates of what its study did not sweep."""
+    return data.drop_vars(settings_of(data))
+
+
+def settings_of(data: xr.Dataset | xr.DataArray) -> list[Hashable]:
+    """The names of the scalar coordinates of what the study did not sweep."""
+    return [n for n, c in data.coords.items() if not c.ndim and _FIXED.items() <= c.attrs.items()]
+
+
+def is_precise(dataset: xr.Dataset, plan: Plan) -> bool:
+    """Whether every interval in dB is within the study's ``stop_ci95_db``."""
+    target_db = plan.study.stop_ci95_db
+    return target_db is not None and all(
+        bool(((dataset[f"{name}_ci95"] <= target_db) | dataset[name].isnull()).all())
+        for name, variable in plan.variables.items()
+        if variable.metric.units == "dB"
+    )
 
 
 def described(long_name: str, units: str = "1") -> dict[str, str]:
@@ -79,6 +128,16 @@ def _axis_attrs(axis: str) -> dict[str, str]:
     return described(words.capitalize(), units)
 
 
+def _settings(grid: Grid) -> dict[str, Any]:
+    """The fields that are no axes. ``users`` is a number also where the DMRS decides it."""
+    settings = {name: grid.values(name)[0] for name in FIELDS if name not in grid.axes}
+    if settings.get("users", 0) is None:
+        dims = grid.dims_with({"ports", "dmrs_type", "num_symbols"})
+        counts = {point.link.dmrs.num_users for point, _ in grid.points(dims)}
+        settings["users"] = counts.pop() if len(counts) == 1 else None
+    return settings
+
+
 def _coordinate(values: list[Any]) -> np.ndarray:
     """Numbers as they are; anything else, or a mixture, as text."""
     if all(isinstance(value, int | float) for value in values):
@@ -94,15 +153,15 @@ def _coordinate(values: list[Any]) -> np.ndarray:
     return np.array([text(value) for value in values])
 
 
-def _attrs(plan: Plan, trials: int, hardware: Hardware) -> dict[str, Any]:
-    study = plan.study.to_dict()
+def _attrs(plan: Plan, trials: int) -> dict[str, Any]:
+    study = as_json(plan.study)
     versions = {
         name: importlib.metadata.version(name)
         for name in ("jaxcsi", "jax", "jaxlib", "numpy", "xarray")
     }
     drops = -(-trials // plan.unit)
     meaning = f"{trials} trials in {drops} drops; intervals take the drop as the independent unit."
-    if plan.world.is_fixed:
+    if plan.layout.is_fixed:
         meaning = (
             f"{trials} trials. The channels and the database are fixed and a trial is a new draw "
             "of the slot's noise, so intervals cover the noise only."
@@ -110,11 +169,10 @@ def _attrs(plan: Plan, trials: int, hardware: Hardware) -> dict[str, Any]:
     return {
         "title": plan.study.title,
         "format_version": FORMAT_VERSION,
-        "study": json.dumps(study, default=repr),
-        "plot": json.dumps(study["plot"], default=repr),
+        "study": study,
+        "plot": json.dumps(json.loads(study)["plot"]),
         "seed": plan.study.seed,
         "intervals": meaning,
         "snr_definition": _SNR,
         "versions": json.dumps(versions | {"python": platform.python_version()}),
-        "device": f"{hardware.num_devices} x {hardware.kind} ({hardware.platform})",
     }

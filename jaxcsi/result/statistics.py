@@ -6,6 +6,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float, Int
 
+from jaxcsi.metrics import METRICS
+
 _DB_PER_NEPER = 10 / np.log(10)
 
 
@@ -40,9 +42,9 @@ def summarise(
 def contributions(variable: str, values: Float[np.ndarray, "*point trial"]) -> np.ndarray:
     """Per-trial values whose plain mean is the figure that is reported for ``variable``.
 
-    The SCSI error is averaged before its logarithm is taken, so it is linearised about that mean.
+    Some metrics are averaged before their logarithm is taken, and are linearised about that mean.
     """
-    if variable != "scsi_error_db":
+    if not any(m.variable == variable and m.averages_powers for m in METRICS.values()):
         return values
     linear = 10 ** (values.astype(float) / 10)
     mean = summarise(linear, np.zeros(linear.shape[-1], int)).mean[..., None]

@@ -1,28 +1,32 @@
 """Sizing the batches of a plan to a memory budget, from traces of its programs."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcsi.errors import InputError
 from jaxcsi.linalg.memory import peak_bytes
-from jaxcsi.link import Link
-from jaxcsi.run.devices import Batch, Hardware, Runner, as_arrays, program
-from jaxcsi.run.tasks import Task, calls
-from jaxcsi.study.jobs import Survey
+from jaxcsi.run.devices import ACCELERATOR_ELEMENTS, CPU_ELEMENTS, Batch, Hardware
+from jaxcsi.run.runner import Call, Runner, Traces, placeholder
+from jaxcsi.run.tasks import Task, Work, score_task
+from jaxcsi.study.jobs import Job
+from jaxcsi.study.methods import Method
 from jaxcsi.study.plan import Plan
 
 DEFAULT_BUDGET_GB = 4.0
+# Of an accelerator's memory; the rest is for the compiler's own choices.
+_ACCELERATOR_SHARE = 0.7
 # Python, JAX and the compiler, measured on the shipped studies.
 _RUNTIME_BYTES = 0.8e9
-# A CPU is fastest on what fits its cache; an accelerator wants all that it can get.
-_CPU_ELEMENTS, _ACCELERATOR_ELEMENTS = 2**17, 2**26
+# Beyond these, a larger batch is no faster, and a kill loses more work.
 _MAX_DROPS, _MAX_TRIALS, _MAX_SNR_POINTS = 64, 64, 16
 # A value is held as float32, with a mask, and in float64 while it is summarised.
 _BYTES_PER_PAIR = 48
+_BYTES_PER_ENTRY = 8  # of a channel in single precision
+# Each smaller batch must be traced anew, so they shrink in large steps.
+_SHRINK = 4
 _SIZE_FIELDS = "array, num_prb, users, sounding_subcarriers or soundings"
 
 
@@ -44,61 +48,85 @@ class Cost(NamedTuple):
     memory_gb: float
 
 
+class Budget(NamedTuple):
+    """The memory that a process may use, and how to get more."""
+
+    num_bytes: float
+    how_to_raise: str = "raise the budget (--memory, memory_gb)"
+
+
+def budget_of(hardware: Hardware, memory_gb: float | None) -> Budget:
+    """The budget that was asked for, or else the default for these devices."""
+    default = _ACCELERATOR_SHARE * hardware.memory_bytes or 1e9 * DEFAULT_BUDGET_GB
+    return Budget(1e9 * memory_gb if memory_gb else default)
+
+
 def fit(
-    plan: Plan, tasks: Sequence[Task], drops: int, hardware: Hardware, budget_gb: float | None
-) -> tuple[Batch, Cost]:
-    """The largest useful batch within the budget, for ``tasks`` on ``drops`` in each process."""
-    budget = 1e9 * (budget_gb or 0.7e-9 * hardware.memory_bytes or DEFAULT_BUDGET_GB)
-    on_cpu = hardware.platform == "cpu"
-    pairs = max(plan.num_points, len(plan.jobs)) * plan.study.trials
+    plan: Plan,
+    work: Work,
+    kinds: Sequence[np.ndarray],
+    drops: int,
+    hardware: Hardware,
+    budget: Budget,
+) -> tuple[Traces, Cost]:
+    """The programs for the largest useful batch within the budget, and what the run will cost.
+
+    Args:
+        kinds: For each kind of task, the numbers of its jobs.
+        drops: The most drops that a process could take at once.
+    """
+    on_cpu, is_fixed = hardware.platform == "cpu", work.world.is_fixed
+    entries = max(math.prod(variable.dims.values()) for variable in plan.variables.values())
+    pairs = int(max(entries, plan.first_row[-1])) * plan.study.trials
     fixed = (_RUNTIME_BYTES + _BYTES_PER_PAIR * pairs) * on_cpu
-    slot = max(math.prod(job.slot.link.channel_shape) for job in plan.jobs)
-    survey = max(_sounding_elements(job.slot.link, job.scsi) for job in plan.jobs)
+    slot = max(math.prod(job.link.channel_shape) for job in work.jobs)
+    survey = max(map(_sounding_elements, work.jobs))
 
     # Checked first, since even tracing an absurd size would take long.
-    needed = fixed + 8 * (2 * slot + (not plan.world.is_fixed) * survey)
-    part = "the channels"
-    if needed <= budget:
-        trials = min(tasks[0].num_trials, _MAX_TRIALS)
-        elements = _CPU_ELEMENTS if on_cpu else _ACCELERATOR_ELEMENTS
+    needed, part = fixed + _BYTES_PER_ENTRY * (2 * slot + (not is_fixed) * survey), "the channels"
+    if needed <= budget.num_bytes:
+        trials = min(work.trials_per_drop, _MAX_TRIALS)
+        elements = CPU_ELEMENTS if on_cpu else ACCELERATOR_ELEMENTS
         most = min(_MAX_DROPS, max(1, elements // max(slot * trials, survey)))
         # A fixed world's cells are dealt out to the devices, however few its trials are.
-        devices = hardware.num_devices if plan.world.is_fixed else min(hardware.num_devices, drops)
+        devices = hardware.num_devices if is_fixed else min(hardware.num_devices, drops)
         # Powers of two, so that another number of trials seldom compiles again.
         enough = 2 ** math.ceil(math.log2(math.ceil(drops / devices)))
-        largest = Batch(min(most, enough), trials, _MAX_SNR_POINTS, elements, devices)
-        for batch in _ever_smaller(largest, on_cpu):
-            dry = _DryRunner(batch)
-            for task in tasks:
-                for _ in calls(task._replace(drops=np.zeros(dry.rows, np.int32)), plan.world, dry):
+        method_bytes = None if on_cpu else int(budget.num_bytes / 2)
+        sizes = min(most, enough), trials, _MAX_SNR_POINTS, elements, devices
+        for batch in _ever_smaller(Batch(*sizes, hardware.form, method_bytes), on_cpu):
+            dry = DryRunner(Traces(batch))
+            for numbers in kinds:
+                task = Task(np.zeros(dry.num_drops, int), np.tile(numbers, (dry.num_drops, 1)))
+                for _ in score_task(task, work, dry):
                     pass
-            copies = batch.devices if on_cpu else 1
-            needed, part = fixed + copies * dry.peak_bytes, dry.largest
-            if needed <= budget:
-                sizes = plan.num_points, plan.study.trials, len(plan.jobs), len(dry.seen)
-                return batch, Cost(*sizes, round(float(needed) / 1e9, 2))
+            needed, part = fixed + (batch.devices if on_cpu else 1) * dry.peak_bytes, dry.largest
+            if needed <= budget.num_bytes:
+                counts = plan.num_points, plan.study.trials, len(plan.jobs), len(dry.results)
+                return dry.traces, Cost(*counts, round(float(needed) / 1e9, 2))
     advice = f"Most of it is for {part}: shrink {_SIZE_FIELDS}"
     if needed - fixed < _BYTES_PER_PAIR * pairs:
         advice = f"Most of it is for {pairs:,} results: shrink trials or the longest axis"
-    if budget <= _RUNTIME_BYTES * on_cpu:
+    if budget.num_bytes <= _RUNTIME_BYTES * on_cpu:
         advice = f"Python and JAX take {_RUNTIME_BYTES / 1e9:g} GB: use a smaller study"
     raise InputError(
         f"the study needs about {needed / 1e9:.2f} GB, but the memory budget is "
-        f"{budget / 1e9:.3g} GB. {advice}, or raise the budget (--memory, memory_gb)."
+        f"{budget.num_bytes / 1e9:.3g} GB. {advice}, or {budget.how_to_raise}."
     )
 
 
-def _sounding_elements(link: Link, survey: Survey | str) -> int:
-    if isinstance(survey, str):
+def _sounding_elements(job: Job) -> int:
+    if isinstance(job.database, str):
         return 0
-    return link.dmrs.num_users * survey.elements_per_cell(link.array)
+    survey, link = job.database.survey, job.link
+    return link.dmrs.num_users * survey.soundings * survey.sounding_subcarriers * link.array.size
 
 
 def _ever_smaller(batch: Batch, devices_share_memory: bool) -> Iterator[Batch]:
     yield batch
     for name in ("drops", "snr_points", "trials"):
-        while getattr(batch, name) > 1:
-            before, after = getattr(batch, name), math.ceil(getattr(batch, name) / 4)
+        while (before := getattr(batch, name)) > 1:
+            after: Any = math.ceil(before / _SHRINK)
             elements = max(1, batch.elements * after // before)
             batch = batch._replace(**{name: after}, elements=elements)
             yield batch
@@ -106,46 +134,36 @@ def _ever_smaller(batch: Batch, devices_share_memory: bool) -> Iterator[Batch]:
             batch = batch._replace(devices=batch.devices // 2)
             yield batch
     yield batch._replace(elements=1)
+    if batch.method_bytes:
+        yield batch._replace(elements=1, method_bytes=batch.method_bytes // _SHRINK**2)
 
 
-class _DryRunner(Runner):
-    """Traces the stages for one device instead of running them. A real run reuses the traces."""
+class DryRunner(Runner):
+    """Traces the steps for one device instead of running them. A real run reuses the traces."""
 
     is_dry = True
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.rows = batch, batch.drops
-        self.seen: dict[Any, Any] = {}
+    def __init__(self, traces: Traces) -> None:
+        super().__init__(traces)
+        self.num_drops = self.batch.drops
+        self.results: dict[str, list[np.ndarray]] = {}
         self.outputs: dict[str, int] = {}
         self.scratch, self.largest = 0, ""
 
     @property
     def peak_bytes(self) -> int:
-        # While a stage runs, its last output can still be alive beside all the others'.
+        """While a step runs, its last output can still be alive beside all the others'."""
         return self.scratch + 2 * sum(self.outputs.values())
 
-    def __call__(
-        self,
-        stage: Callable[..., Any],
-        static: tuple[Any, ...],
-        shared: tuple[Any, ...],
-        rows: tuple[Any, ...],
-    ) -> Any:
-        arguments = as_arrays(shared), rows
-        leaves, tree = jax.tree.flatten(arguments)
-        key = stage, static, tree, tuple(jax.typeof(leaf) for leaf in leaves)
-        if key not in self.seen:
-            traced = program(stage, static, None).trace(*arguments)
-            # Zeros that take no memory, and that NumPy code between the stages can handle.
-            self.seen[key] = jax.tree.map(
-                lambda x: np.broadcast_to(np.zeros((), x.dtype), x.shape), traced.out_info
-            )
-            size = sum(x.nbytes for x in jax.tree.leaves(self.seen[key]))
-            self.outputs[stage.__name__] = max(size, self.outputs.get(stage.__name__, 0))
-            scratch = peak_bytes(traced.jaxpr.jaxpr)
+    def execute(self, call: Call) -> Any:
+        """Placeholders for the results of a call."""
+        program, _ = self.traces.of(call)
+        if program.digest not in self.results:
+            results = [placeholder(x.shape, x.dtype) for x in program.jaxpr.out_avals]
+            name, self.results[program.digest] = call.step.__name__, results
+            self.outputs[name] = max(sum(x.nbytes for x in results), self.outputs.get(name, 0))
+            scratch = peak_bytes(program.jaxpr.jaxpr)
             if scratch > self.scratch:
-                method = getattr(shared[0], "instance", shared[0]) if shared else None
-                named = stage.__name__ in ("score_estimator", "learn_cells")
-                self.scratch = scratch
-                self.largest = type(method).__name__ if named else "the channels"
-        return self.seen[key]
+                names = (type(x.instance).__name__ for x in call.shared if isinstance(x, Method))
+                self.scratch, self.largest = scratch, next(names, "the channels")
+        return program.result_tree.unflatten(self.results[program.digest])

@@ -1,24 +1,32 @@
 """Running tasks on Dask workers."""
 
+import concurrent.futures
 import contextlib
 import itertools
 import logging
 import signal
 import sys
-from collections.abc import Iterable, Iterator
-from typing import Any
+import time
+from collections.abc import Collection, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from jaxcsi._versions import package_version
 from jaxcsi.errors import InputError
-from jaxcsi.run.devices import Batch, Hardware, Runner, local_hardware
-from jaxcsi.run.tasks import Piece, Task, run_task
-from jaxcsi.run.threads import POOL_SIZE_VARIABLE, available_cores, managed_threads
-from jaxcsi.study.jobs import World
-from jaxcsi.study.methods import OWN_MODULE_PREFIX
+from jaxcsi.run import worker
+from jaxcsi.run.budget import Budget
+from jaxcsi.run.devices import Batch, Hardware
+from jaxcsi.run.shipping import pack
+from jaxcsi.run.tasks import Task, Work
+from jaxcsi.run.threads import POOL_SIZE_VARIABLE, available_cores
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _CONNECT_TIMEOUT_S = 10
+# How often to ask what the workers are doing, and how long all of them may stay paused.
+_POLL_S, _PAUSE_PATIENCE_S = 1.0, 15.0
 _CACHE_SETTINGS = (
     "jax_compilation_cache_dir",
     "jax_compilation_cache_max_size",
@@ -27,55 +35,104 @@ _CACHE_SETTINGS = (
 
 
 class Cluster:
-    """A connection to Dask workers that have the same jaxcsi as this process."""
+    """A connection to Dask workers. Each task checks its worker, also one that joins later."""
 
-    def __init__(self, client: Any) -> None:
-        self.client = client
-        # A user's cluster may still be waiting in a queue.
-        if not client.nthreads():
-            print("Waiting for the first Dask worker.", file=sys.stderr)
-            client.wait_for_workers(1)
+    def __init__(self, client: "Client") -> None:
+        self.client, self._said_waiting = client, False
+        self._packed: tuple[Work, Future] | None = None
+        # Submitted before any worker may exist, since an adaptive cluster starts one only for work.
+        first = self.client.submit(worker.describe, package_version(), pure=False)
+        self._wait_for_one([first])
         try:
-            version, self.hardware = client.submit(_describe_worker, pure=False).result()
+            self.hardware: Hardware = first.result()
+        except InputError:
+            raise
         except Exception as error:  # Dask wraps a failed import in one of several types
             raise InputError(
                 f"the cluster cannot run jaxcsi ({type(error).__name__}: {error}); install it for "
                 "the scheduler and the workers."
             ) from error
-        if version != package_version():
-            raise InputError(
-                f"the workers have jaxcsi {version}, and this machine has {package_version()}; "
-                "install the same version everywhere."
-            )
 
     @property
     def size(self) -> int:
         """How many tasks can run at once."""
         return max(1, sum(self.client.nthreads().values()))
 
-    def pieces(self, tasks: Iterable[Task], world: World, batch: Batch) -> Iterator[Piece]:
+    def within_limits(self, budget: Budget) -> Budget:
+        """The budget, lowered to what the smallest worker can give each of its threads."""
+        limits = [
+            worker.usable_bytes(info["memory_limit"], info["nthreads"])
+            for info in self._workers().values()
+        ]
+        smallest = min(limits, default=budget.num_bytes)
+        if self.hardware.platform != "cpu" or smallest >= budget.num_bytes:
+            return budget
+        return Budget(smallest, "give each worker a larger memory_limit, which sets this budget")
+
+    def replies(
+        self, tasks: Iterable[Task], work: Work, batch: Batch, needed_gb: float
+    ) -> Iterator[tuple[Task, worker.Reply]]:
         """Run the tasks, with only a few more in flight than the workers can take."""
         import distributed
 
-        # Not scattered: the scheduler keeps the recipe, and sends it again if a worker dies.
-        shared = self.client.submit(_unpack, _pack(world), pure=False)
-        x64, waiting = bool(jax.enable_x64.value), iter(tasks)
-        running = distributed.as_completed(loop=self.client.loop)
+        if self._packed is None or self._packed[0] is not work:
+            # Not scattered: the scheduler keeps the recipe, and sends it again if a worker dies.
+            self._packed = work, self.client.submit(bytes, pack(work), pure=False)
+        packed = self._packed[1]
+        terms = worker.Terms(
+            run=f"run {packed.key}",
+            version=package_version(),
+            x64=bool(jax.enable_x64.value),
+            batch=batch,
+            needed_bytes=1e9 * needed_gb * (self.hardware.platform == "cpu"),
+        )
+        waiting = iter(tasks)
+        running: dict[Future, Task] = {}
+        while True:
+            for task in itertools.islice(waiting, max(0, 2 * self.size - len(running))):
+                order = pack((task, terms))
+                running[self.client.submit(worker.do, order, packed, pure=False)] = task
+            if not running:
+                return
+            for future in self._wait_for_one(running):
+                try:
+                    yield running.pop(future), future.result()
+                except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+                    raise OSError(
+                        "the cluster lost its scheduler, or workers keep dying (is their memory "
+                        f"below the budget?): {error}"
+                    ) from None
 
-        def fill() -> None:
-            for task in itertools.islice(waiting, max(0, 2 * self.size - running.count())):
-                running.add(self.client.submit(_work, _pack(task), shared, batch, x64, pure=False))
+    def _workers(self) -> dict[str, Any]:
+        return self.client.scheduler_info(n_workers=-1).get("workers", {})
 
-        fill()
-        for future in running:
-            try:
-                yield from future.result()
-            except (distributed.KilledWorker, distributed.client.FutureCancelledError) as error:
+    def _wait_for_one(self, futures: Collection["Future"]) -> list["Future"]:
+        """The futures that are done, as soon as there is one or no worker can work."""
+        import distributed
+
+        working_at = time.monotonic()
+        while not (done := [future for future in futures if future.done()]):
+            with contextlib.suppress(TimeoutError, concurrent.futures.CancelledError):
+                distributed.wait(list(futures), _POLL_S, return_when="FIRST_COMPLETED")
+                continue
+            workers = self._workers().values()
+            if not workers and not self._said_waiting:
+                print("Waiting for a Dask worker.", file=sys.stderr)
+            self._said_waiting = not workers
+            if not workers or not all(map(_is_stalled, workers)):
+                working_at = time.monotonic()
+            elif time.monotonic() - working_at > _PAUSE_PATIENCE_S:
+                limit_gb = max(info["memory_limit"] or 0 for info in workers) / 1e9
                 raise OSError(
-                    "the cluster lost its scheduler, or workers keep dying (is their memory "
-                    f"below the budget?): {error}"
-                ) from None
-            fill()
+                    "no Dask worker can work: all are paused, since their memory is near their "
+                    f"memory_limit of {limit_gb:.2g} GB or less. Restart them with a larger one."
+                )
+        return done
+
+
+def _is_stalled(info: dict[str, Any]) -> bool:
+    executing = info.get("metrics", {}).get("task_counts", {}).get("executing", 0)
+    return info.get("status") == "paused" and not executing
 
 
 @contextlib.contextmanager
@@ -145,28 +202,3 @@ def _worker_environment(workers: int) -> dict[str, str]:
         **{name: str(value) for name, value in cache.items() if value is not None},
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
     }
-
-
-def _pack(thing: Any) -> bytes:
-    """Pickled so that a user's own file travels with it."""
-    import cloudpickle
-
-    for name, module in list(sys.modules.items()):
-        if name.startswith(OWN_MODULE_PREFIX):
-            cloudpickle.register_pickle_by_value(module)
-    return cloudpickle.dumps(thing)
-
-
-def _unpack(packed: bytes) -> Any:
-    import cloudpickle
-
-    return cloudpickle.loads(packed)
-
-
-def _describe_worker() -> tuple[str, Hardware]:
-    return package_version(), local_hardware()
-
-
-def _work(task: bytes, world: World, batch: Batch, x64: bool) -> list[Piece]:
-    with jax.enable_x64(x64), managed_threads():
-        return list(run_task(_unpack(task), world, Runner(batch)))

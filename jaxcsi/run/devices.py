@@ -1,16 +1,15 @@
-"""Running a stage over drops: compiled once for its shapes, and sharded over the devices."""
+"""The devices of this process, and how much work one call gives them."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.batching import map_leading
+from jaxcsi.linalg.batching import Form
 from jaxcsi.run.threads import size_pool
+
+# Channel entries to work on at once. A CPU is fastest on what fits its cache; an accelerator wants
+# all that it can get.
+CPU_ELEMENTS, ACCELERATOR_ELEMENTS = 2**17, 2**26
 
 
 class Hardware(NamedTuple):
@@ -21,16 +20,25 @@ class Hardware(NamedTuple):
     num_devices: int
     memory_bytes: int
 
+    @property
+    def form(self) -> Form:
+        """Which form of the methods suits these devices."""
+        return "cpu" if self.platform == "cpu" else "accelerator"
+
+    def __str__(self) -> str:
+        return f"{self.num_devices} x {self.kind} ({self.platform})"
+
 
 class Batch(NamedTuple):
-    """How much one call of a compiled stage does on each device. It changes no result.
+    """How much one call of a compiled step does on each device. It changes no result.
 
     Attributes:
-        drops: Drops side by side.
+        drops: Drops side by side, of one scene or of several that differ only in numbers.
         trials: Trials of each drop.
         snr_points: SNR points whose filters are prepared together.
         elements: Channel entries to work on at once; what exceeds them goes through a loop.
         devices: How many of the local devices take part.
+        method_bytes: The memory that a method may fill with items side by side on an accelerator.
     """
 
     drops: int
@@ -38,21 +46,20 @@ class Batch(NamedTuple):
     snr_points: int
     elements: int
     devices: int = 1
-
-    def width(self, item_elements: int) -> int:
-        """How many items of this size to put side by side within one drop."""
-        return max(1, self.elements // (self.drops * item_elements))
+    form: Form = "cpu"
+    method_bytes: int | None = None
 
 
 def local_hardware() -> Hardware:
     """The devices of this process."""
-    devices = _local_devices()
+    devices = local_devices()
     device = devices[0]
     memory = 0 if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 0)
     return Hardware(device.platform, device.device_kind, len(devices), memory)
 
 
-def _local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
+    """The devices that a run may use."""
     usable = size_pool()
     chosen = jax.config.values["jax_default_device"]
     if isinstance(chosen, str):
@@ -61,56 +68,6 @@ def _local_devices() -> list[Any]:
     return devices[:usable] if devices[0].platform == "cpu" else devices
 
 
-@functools.lru_cache(maxsize=256)
-def program(stage: Callable[..., Any], static: tuple[Any, ...], mesh: Mesh | None) -> Any:
-    """``stage(*static, *shared, *row)`` over all rows, as a jitted ``f(shared, rows)``."""
-
-    @full_precision
-    def over_rows(shared: tuple[Any, ...], rows: tuple[Any, ...]) -> Any:
-        return map_leading(lambda row: stage(*static, *shared, *row), rows)
-
-    function: Any = over_rows
-    if mesh is not None:
-        by_row = PartitionSpec("drop")
-        specs = (PartitionSpec(), by_row)
-        function = jax.shard_map(
-            over_rows, mesh=mesh, in_specs=specs, out_specs=by_row, check_vma=False
-        )
-    function.__name__ = stage.__name__
-    return jax.jit(function)
-
-
-def as_arrays(shared: Any) -> Any:
-    """Python numbers as arrays of one type each, so that ``1`` and ``1.0`` compile alike."""
-    real = jax.dtypes.canonicalize_dtype(float)
-    return jax.tree.map(lambda x: np.asarray(x, real) if type(x) in (int, float) else x, shared)
-
-
-class Runner:
-    """Runs stages on the local devices.
-
-    Attributes:
-        rows: How many drops one call takes.
-        is_dry: Whether results are placeholders.
-    """
-
-    is_dry = False
-
-    def __init__(self, batch: Batch) -> None:
-        devices = _local_devices()[: batch.devices]
-        self.batch, self.rows = batch, batch.drops * len(devices)
-        self.mesh = None
-        if len(devices) > 1:
-            self.mesh = Mesh(np.array(devices), ("drop",), axis_types=(AxisType.Auto,))
-
-    def __call__(
-        self,
-        stage: Callable[..., Any],
-        static: tuple[Any, ...],
-        shared: tuple[Any, ...],
-        rows: tuple[Any, ...],
-    ) -> Any:
-        """``stage(*static, *shared, *row)`` for each row. Only ``static`` and shapes compile."""
-        if self.mesh is not None:
-            rows = jax.device_put(rows, NamedSharding(self.mesh, PartitionSpec("drop")))
-        return program(stage, static, self.mesh)(as_arrays(shared), rows)
+def one_drop_at_a_time() -> Batch:
+    """The batch for looking at single trials on the first local device."""
+    return Batch(drops=1, trials=1, snr_points=1, elements=CPU_ELEMENTS, form=local_hardware().form)

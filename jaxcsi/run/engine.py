@@ -2,136 +2,188 @@
 
 import math
 import sys
-from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool, Int
 from tqdm import tqdm
 
-from jaxcsi.result.dataset import build_dataset
-from jaxcsi.run.budget import Cost, fit
+from jaxcsi.errors import InputError
+from jaxcsi.result.dataset import build_dataset, is_precise
+from jaxcsi.run import resume
+from jaxcsi.run.budget import budget_of, fit
 from jaxcsi.run.cluster import Cluster
-from jaxcsi.run.devices import Batch, Runner, local_hardware
+from jaxcsi.run.devices import local_hardware
+from jaxcsi.run.runner import Runner, Traces
 from jaxcsi.run.store import Store
-from jaxcsi.run.tasks import Piece, Task, run_task
-from jaxcsi.run.threads import managed_threads
+from jaxcsi.run.tasks import Piece, Task, Work, group_by, run_task
+from jaxcsi.run.training import weights_of
+from jaxcsi.run.worker import library_fingerprint
+from jaxcsi.study.jobs import Job
+from jaxcsi.study.options import digest
 from jaxcsi.study.plan import Plan
+from jaxcsi.trial.drops import World
 
 # Fewer units than this give too rough an idea of the spread to stop on.
 _FIRST_LOOK_UNITS = 8
+# Few looks keep the intervals honest, and this overshoots by a half at most.
 _LOOK_GROWTH = 1.5
+# Recorded channels have no drops, so their trials are dealt out in blocks of at most this many.
 _FIXED_WORLD_TRIALS = 64
+# Seconds between updates of the bar. Into a log, a line every half minute is enough.
+_TERMINAL_PAUSE_S, _LOG_PAUSE_S = 0.2, 30
 
 
 class Engine:
-    """Runs one plan, in this process or on ``cluster``."""
+    """Runs the jobs of one plan, in this process or on ``cluster``.
 
-    def __init__(self, plan: Plan, memory_gb: float | None, cluster: Cluster | None = None) -> None:
-        self.plan, self.memory_gb, self.cluster = plan, memory_gb, cluster
+    Args:
+        jobs: The plan's jobs, with their estimators trained.
+
+    Attributes:
+        fingerprints: Of all the code and weights that the values depend on.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        world: World,
+        jobs: Sequence[Job],
+        memory_gb: float | None,
+        cluster: Cluster | None = None,
+    ) -> None:
+        self.plan, self.cluster = plan, cluster
         self.hardware = cluster.hardware if cluster else local_hardware()
-        self.processes = cluster.size if cluster else 1
-        self.scenes: dict[Hashable, list[int]] = defaultdict(list)
-        for number, job in enumerate(plan.jobs):
-            self.scenes[job.scene].append(number)
-        self.stride = plan.unit
-        if plan.world.is_fixed:
-            # Any trials can share a call here, so they are simply dealt out to the devices.
-            hands = self.hardware.num_devices * math.ceil(self.processes / len(self.scenes))
-            blocks = hands * math.ceil(plan.study.trials / (hands * _FIXED_WORLD_TRIALS))
-            self.stride = math.ceil(plan.study.trials / blocks)
-            if plan.study.stop_ci95_db is not None:
-                self.stride = min(self.stride, _FIRST_LOOK_UNITS)
+        self.families = _families(jobs)
+        processes = math.ceil((cluster.size if cluster else 1) / len(self.families))
+        study, stride = plan.study, self._stride(world, processes)
+        self.work = Work(world, jobs, study.seed, stride, min(stride, study.trials))
+        drops = math.ceil(study.trials / stride) * max(map(len, self.families))
+        budget = budget_of(self.hardware, memory_gb)
+        budget = cluster.within_limits(budget) if cluster else budget
+        kinds = [family[0] for family in self.families]
+        self.traces, self.cost = fit(
+            plan, self.work, kinds, math.ceil(drops / processes), self.hardware, budget
+        )
+        self.programs = frozenset(self.traces.audit.fingerprints)
+        by_methods = {tuple(job.methods): job for job in jobs}
+        weights = {mark for job in by_methods.values() for mark in weights_of(job)}
+        self.fingerprints = self.programs | weights | {library_fingerprint()}
 
-    def size(self, done: np.ndarray | None = None) -> tuple[Batch, Cost]:
-        """The batch that fits the memory budget, and what the run will cost with it."""
-        missing = np.ones(len(self.plan.jobs), bool)
-        if done is not None:
-            missing &= ~done.all(axis=1)
-        tasks = [
-            self._task([number for number in numbers if missing[number]], np.zeros(0, int))
-            for numbers in self.scenes.values()
-            if missing[numbers].any()
-        ]
-        drops = math.ceil(self.plan.study.trials / self.stride)
-        drops = math.ceil(drops / math.ceil(self.processes / len(tasks)))
-        return fit(self.plan, tasks, drops, self.hardware, self.memory_gb)
-
-    def run(self, store: Store, progress: bool) -> xr.Dataset:
-        """Fill ``store`` and summarise it."""
-        study, done = self.plan.study, store.done
-        if done.all() and study.stop_ci95_db is None:
-            return build_dataset(self.plan, store.values, self.hardware)
-        batch, _ = self.size(None if done.all() else done)
+    def run(self, store: Store, stored: Sequence[resume.Stored], progress: bool) -> xr.Dataset:
+        """Fill ``store``, from what is stored and by computing the rest, and summarise it."""
+        store.fingerprints = self.fingerprints
+        resume.restore(store, stored, self.work.stride, self._compute_apart)
+        done = store.jobs_done
         if progress and done.any():
-            print(f"Resuming: {done.sum():,} of {done.size:,} values are stored.", file=sys.stderr)
-        # Into a log, a line every half minute is enough.
-        pause_s = 0.2 if sys.stderr.isatty() else 30
-        with tqdm(
-            total=done.size,
-            initial=int(done.sum()),
-            unit="value",
-            disable=not progress,
-            mininterval=pause_s,
-            maxinterval=3 * pause_s + 10,
-            smoothing=0,
-            postfix="compiling",
-        ) as bar:
+            message = f"Resuming: {done.sum():,} of {done.size:,} values are stored."
+            whole = "All values are stored already, so nothing is computed."
+            print(whole if done.all() else message, file=sys.stderr)
+        with _progress_bar(done, progress and not done.all()) as bar:
             for trials in self._looks(done):
                 try:
-                    for piece in self._pieces(self._tasks(done[:, :trials], batch), batch):
+                    for piece in self._pieces(~store.jobs_done[:, :trials]):
                         bar.set_postfix_str("", refresh=False)
                         bar.update(store.add(piece))
                 finally:
                     store.save()
-                dataset = build_dataset(self.plan, store.values[:, :trials], self.hardware)
-                if is_precise(dataset, study.stop_ci95_db):
+                dataset = build_dataset(self.plan, store.values[:, :trials])
+                if is_precise(dataset, self.plan):
                     break
-        return dataset
+        return dataset.assign_attrs(device=str(self.hardware), code=digest(sorted(self.programs)))
 
-    def _looks(self, done: np.ndarray) -> Iterator[int]:
+    def _stride(self, world: World, processes: int) -> int:
+        study = self.plan.study
+        if not world.is_fixed:
+            return self.plan.unit
+        # Any trials can share a call here, so they are simply dealt out to the devices.
+        hands = self.hardware.num_devices * processes
+        blocks = hands * math.ceil(study.trials / (hands * _FIXED_WORLD_TRIALS))
+        stride = math.ceil(study.trials / blocks)
+        return min(stride, _FIRST_LOOK_UNITS) if self.plan.stops_early else stride
+
+    def _looks(self, done: Bool[np.ndarray, "job trial"]) -> Iterator[int]:
         """The trial counts at which to stop if the intervals allow; chunking has no say."""
         study, unit = self.plan.study, self.plan.unit
         stored = np.flatnonzero(done.any(axis=0)).max(initial=-1) + 1
         units = _FIRST_LOOK_UNITS
-        while study.stop_ci95_db is not None and units * unit < study.trials:
+        while self.plan.stops_early and units * unit < study.trials:
             if units * unit >= stored:
                 yield units * unit
             units = math.ceil(units * _LOOK_GROWTH)
         yield study.trials
 
-    def _task(self, numbers: list[int], drops: np.ndarray) -> Task:
-        study, jobs = self.plan.study, {number: self.plan.jobs[number] for number in numbers}
-        return Task(jobs, drops, self.stride, min(self.stride, study.trials), study.seed)
+    def _tasks(self, wanted: Bool[np.ndarray, "job trial"]) -> Iterator[Task]:
+        """Tasks for exactly the jobs and drops in which a trial is wanted."""
+        starts = np.arange(0, wanted.shape[1], self.work.stride)
+        by_drop = np.logical_or.reduceat(wanted, starts, axis=1)
+        size = self.traces.batch.drops * self.traces.batch.devices
+        for family in self.families:
+            missing = by_drop[family].transpose(0, 2, 1)
+            places = map(tuple, np.argwhere(missing.any(axis=2)))
+            for alike in group_by(places, lambda place, table=missing: table[place].tobytes()):  # type: ignore[misc]
+                scenes, drops = np.array(alike).T
+                jobs = family[:, missing[alike[0]]]
+                for start in range(0, len(drops), size):
+                    yield Task(drops[start : start + size], jobs[scenes[start : start + size]])
 
-    def _tasks(self, done: np.ndarray, batch: Batch) -> Iterator[Task]:
-        """Tasks for exactly the jobs and drops that have a trial missing."""
-        starts = np.arange(0, done.shape[1], self.stride)
-        missing = np.logical_or.reduceat(~done, starts, axis=1)
-        rows = batch.drops * batch.devices
-        for numbers in map(np.array, self.scenes.values()):
-            alike = defaultdict(list)
-            for drop, column in enumerate(missing[numbers].T):
-                if column.any():
-                    alike[column.tobytes()].append(drop)
-            for drops in alike.values():
-                jobs = numbers[missing[numbers, drops[0]]].tolist()
-                for start in range(0, len(drops), rows):
-                    yield self._task(jobs, np.array(drops[start : start + rows]))
-
-    def _pieces(self, tasks: Iterator[Task], batch: Batch) -> Iterator[Piece]:
-        if self.cluster:
-            yield from self.cluster.pieces(tasks, self.plan.world, batch)
+    def _pieces(self, wanted: Bool[np.ndarray, "job trial"]) -> Iterator[Piece]:
+        if self.cluster is None:
+            for task in self._tasks(wanted):
+                yield from run_task(task, self.work, Runner(self.traces))
             return
-        with managed_threads():
-            for task in tasks:
-                yield from run_task(task, self.plan.world, Runner(batch))
+        trusted = set(self.fingerprints)
+        terms = self.work, self.traces.batch, self.cost.memory_gb
+        for task, reply in self.cluster.replies(self._tasks(wanted), *terms):
+            if not reply.fingerprints <= trusted:
+                self._check_worker(task, reply.pieces, reply.worker)
+                trusted |= reply.fingerprints
+            yield from reply.pieces
+
+    def _compute_apart(self, wanted: Bool[np.ndarray, "job trial"]) -> Store:
+        apart = Store(self.plan)
+        for piece in self._pieces(wanted):
+            apart.add(piece)
+        return apart
+
+    def _check_worker(self, task: Task, pieces: list[Piece], worker: str) -> None:
+        """A worker traced other programs than this process, so its first task is done here too."""
+        there, here = Store(self.plan), Store(self.plan)
+        traces = Traces(self.traces.batch._replace(drops=1, devices=1))
+        for piece in pieces:
+            there.add(piece)
+        for piece in run_task(task, self.work, Runner(traces)):
+            here.add(piece)
+        if not resume.agree(there, here):
+            raise InputError(
+                f"the worker {worker} computes other numbers than this process. Its copy of a "
+                "module or file that a method uses must differ; update it and restart the workers."
+            )
 
 
-def is_precise(dataset: xr.Dataset, target_db: float | None) -> bool:
-    """Whether every interval in dB is within ``target_db``, wherever there is a value."""
-    return target_db is not None and all(
-        bool(((dataset[f"{name}_ci95"] <= target_db) | dataset[name].isnull()).all())
-        for name in ("nmse_db", "scsi_error_db")
-        if name in dataset
+def _families(jobs: Sequence[Job]) -> list[Int[np.ndarray, "scene job"]]:
+    """The jobs' numbers, in tables whose columns hold jobs that differ only in the scene."""
+
+    def kind(numbers: list[int]) -> tuple[object, ...]:
+        family = jobs[numbers[0]].scene.family
+        return family, *(jobs[number]._replace(scene=None) for number in numbers)  # type: ignore[arg-type]
+
+    by_scene = group_by(range(len(jobs)), lambda number: jobs[number].scene)
+    return [np.array(scenes) for scenes in group_by(by_scene, kind)]
+
+
+def _progress_bar(done: Bool[np.ndarray, "job trial"], shown: bool) -> tqdm:
+    pause_s = (
+        _TERMINAL_PAUSE_S if sys.stderr.isatty() or "ipykernel" in sys.modules else _LOG_PAUSE_S
+    )
+    return tqdm(
+        total=done.size,
+        initial=int(done.sum()),
+        unit="value",
+        disable=not shown,
+        mininterval=pause_s,
+        maxinterval=3 * pause_s + 10,
+        smoothing=0,
+        postfix="compiling",
     )

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 
 import jax
 import threadpoolctl
-from jax._src import xla_bridge
 
 from jaxcsi.errors import InputWarning
 
@@ -36,7 +35,7 @@ def size_pool() -> int:
     flag = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
     wanted = max(0, jax.config.values["jax_num_cpu_devices"], int(flag[1]) if flag else 0)
     threads = int(os.environ.get(POOL_SIZE_VARIABLE, available_cores()))
-    if not wanted and not xla_bridge.backends_are_initialized():
+    if not wanted and not _jax_has_started():
         wanted = min(available_cores(), _MAX_DEFAULT_DEVICES)
         if POOL_SIZE_VARIABLE in os.environ:
             wanted = min(wanted, max(1, threads // _THREADS_PER_CPU_DEVICE))
@@ -45,7 +44,7 @@ def size_pool() -> int:
     needed = _THREADS_PER_CPU_DEVICE * wanted
     if threads >= needed or threads == wanted == 1:
         return wanted
-    if not xla_bridge.backends_are_initialized():
+    if not _jax_has_started():
         os.environ[POOL_SIZE_VARIABLE] = str(needed)
         return wanted
     usable = max(1, threads // _THREADS_PER_CPU_DEVICE)
@@ -56,6 +55,17 @@ def size_pool() -> int:
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     return usable
+
+
+def _jax_has_started() -> bool:
+    """JAX tells this in public only by refusing another number of CPU devices."""
+    count = jax.config.values["jax_num_cpu_devices"]
+    try:
+        jax.config.update("jax_num_cpu_devices", max(count, 0) + 1)
+    except RuntimeError:
+        return True
+    jax.config.update("jax_num_cpu_devices", count)
+    return False
 
 
 @contextlib.contextmanager

@@ -1,11 +1,17 @@
-"""The fields that a study can set or sweep: their defaults, limits, units and checks."""
+"""The fields that a study can set or sweep: their defaults, limits, units and checks.
+
+A new field is one line in the group that it belongs to. It can then be set and swept, and the
+trial finds it in its job.
+"""
 
 import dataclasses
 import functools
 import re
+import reprlib
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
+import numpy as np
 import pydantic
 
 from jaxcsi.channel.model import ChannelModel
@@ -14,6 +20,9 @@ from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, Dmrs, allowed_ports
 from jaxcsi.errors import InputError
 from jaxcsi.link import Link
 
+Group = TypeVar("Group")
+
+MAX_POINTS = 10**6
 _MODEL = ChannelModel()
 
 
@@ -24,12 +33,17 @@ def _field(default: Any, long_name: str, units: str = "1", **limits: float) -> A
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Point:
-    """One value of every field. The defaults are the paper's set-up."""
+class _Compared:
+    """The fields that nearly every study compares."""
 
     estimator: str = _field("sa-bce", "Estimator")
     scsi: str = _field("vstd", "SCSI source")
     snr_db: float = _field(15.0, "SNR", "dB", ge=-100, le=200)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Survey:
+    """How the cells are sounded for the database."""
 
     cell_size_m: float = _field(2.0, "Cell size", "m", ge=0.001, le=1e6)
     soundings: int = _field(10, "Soundings per cell", ge=1, le=1000)
@@ -37,6 +51,15 @@ class Point:
         240, "Sounding subcarriers", ge=4, le=SUBCARRIERS_PER_PRB * MAX_PRB
     )
     sounding_snr_db: float = _field(10.0, "Sounding SNR", "dB", ge=-100, le=200)
+    sounding_offset_ns: float = _field(
+        0.0, "Largest timing offset of a sounding", "ns", ge=0, le=1e6
+    )
+    align_soundings: bool | Literal["auto"] = _field("auto", "Soundings aligned")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Propagation:
+    """Which channels the generator draws."""
 
     scenario: str = _field(_MODEL.scenario, "Scenario")
     tables: str = _field(_MODEL.tables, "TR 38.901 tables")
@@ -44,6 +67,16 @@ class Point:
     element: str = _field(_MODEL.element, "Antenna element")
     delay_spread_ns: float | Literal["drawn"] = _field(300.0, "Delay spread", "ns", gt=0, le=1e5)
     carrier_ghz: float = _field(6.7, "Carrier frequency", "GHz", ge=0.5, le=100)
+
+    @property
+    def model(self) -> ChannelModel:
+        """The generator of a built-in scenario."""
+        return _model(*(getattr(self, name) for name in MODEL_FIELDS))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Radio:
+    """The antennas, the band and the DMRS."""
 
     array: str = _field("4x16", "Array")
     users: int | None = _field(None, "Users", ge=1, le=24)
@@ -59,16 +92,9 @@ class Point:
     start_crb: int = _field(0, "First common resource block")
     low_papr_n_id: int | None = _field(None, "Low-PAPR scrambling identity")
 
-    speed_kmh: float = _field(0.1, "User speed", "km/h", ge=0, le=2000)
-    position_error_m: float = _field(0.0, "Position error", "m", ge=0, le=1000)
-    stale_share: float = _field(0.0, "Share of changed clusters", ge=0, le=1)
-    timing_offset_ns: float = _field(0.0, "Largest timing offset", "ns", ge=0, le=1e6)
-    power_spread_db: float = _field(0.0, "Spread of user powers", "dB", ge=0, le=100)
-    wrong_cell: bool = _field(False, "Wrong cell")
-
     @property
     def link(self) -> Link:
-        """What the receiver knows of this point."""
+        """What the receiver knows of its set-up."""
         return _link(
             self.array,
             self.subcarrier_spacing_khz,
@@ -77,16 +103,49 @@ class Point:
             **{name: getattr(self, name) for name in _DMRS_FIELDS},
         )
 
-    @property
-    def model(self) -> ChannelModel:
-        """The channel generator of this point."""
-        return _model(*(getattr(self, name) for name in MODEL_FIELDS))
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Users:
+    """How the users differ from what the database expects of them."""
+
+    speed_kmh: float = _field(0.1, "User speed", "km/h", ge=0, le=2000)
+    position_error_m: float = _field(0.0, "Position error", "m", ge=0, le=1000)
+    stale_share: float = _field(0.0, "Share of changed clusters", ge=0, le=1)
+    timing_offset_ns: float = _field(0.0, "Largest timing offset", "ns", ge=0, le=1e6)
+    power_spread_db: float = _field(0.0, "Spread of user powers", "dB", ge=0, le=100)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Receiver:
+    """What the receiver does besides running the estimator."""
+
+    wrong_cell: bool = _field(False, "Wrong cell")
+    align_timing: bool | Literal["auto"] = _field("auto", "Timing aligned")
+
+
+# A dataclass lists its last base's fields first, and a result's dimensions follow that order.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Point(Receiver, Users, Radio, Propagation, Survey, _Compared):
+    """One value of every field."""
+
+    def part(self, group: type[Group]) -> Group:
+        """This point's values of one group of fields."""
+        return group(**{name: getattr(self, name) for name in names_of(group)})
+
+
+def names_of(group: type) -> tuple[str, ...]:
+    """The names of a group's fields."""
+    return tuple(group.__dataclass_fields__)  # type: ignore[attr-defined]
 
 
 FIELDS: Mapping[str, dataclasses.Field[Any]] = {f.name: f for f in dataclasses.fields(Point)}
-MODEL_FIELDS = ("scenario", "tables", "correlation", "element", "delay_spread_ns", "carrier_ghz")
-SURVEY_FIELDS = ("cell_size_m", "soundings", "sounding_subcarriers", "sounding_snr_db")
-_DMRS_FIELDS = tuple(f.name for f in dataclasses.fields(Dmrs) if f.name != "ports")
+MODEL_FIELDS = names_of(Propagation)
+_DMRS_FIELDS = tuple(name for name in names_of(Dmrs) if name != "ports" and name in FIELDS)
+
+
+def is_on(switch: bool | Literal["auto"], needed: bool) -> bool:
+    """A switch's position: ``"auto"`` is on where it is ``needed``."""
+    return needed if switch == "auto" else bool(switch)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -157,7 +216,15 @@ def _adapter(kind: Any, **limits: Any) -> pydantic.TypeAdapter[Any]:
 
 def plain(value: Any) -> Any:
     """``value`` with arrays, ranges and tuples as lists, as a TOML file would give it."""
-    if hasattr(value, "__array__"):
+    is_array = hasattr(value, "__array__")
+    # Counted first, since a list of a billion values would take minutes to make.
+    long_range = isinstance(value, range) and bool(value[MAX_POINTS:])
+    if long_range or (is_array and np.size(value) > MAX_POINTS):
+        raise InputError(
+            f"{reprlib.repr(value)} has more than {MAX_POINTS:,} values, the most points that a "
+            "study can have; use fewer."
+        )
+    if is_array:
         return value.__array__().tolist()
     return [plain(item) for item in value] if isinstance(value, list | tuple | range) else value
 
@@ -173,3 +240,11 @@ def standard_keys(table: Any, where: str, separator: str = "_") -> dict[str, Any
             raise InputError(f"{where} sets {name} twice; keep one.")
         standard[name] = value
     return standard
+
+
+def as_list(name: str, value: Any) -> list[Any]:
+    """The values of a key that takes one or several."""
+    value = plain(value)
+    if isinstance(value, list) and not value:
+        raise InputError(f"{name} is an empty list; give at least one value.")
+    return value if isinstance(value, list) else [value]

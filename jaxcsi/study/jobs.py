@@ -1,97 +1,101 @@
-"""A job is one number for each trial. It names all that the number depends on, and nothing else.
+"""A job is one metric for each trial. It names all that the metric depends on, and nothing else.
 
-Points that ask for the same job share it, and jobs share the stages on which they agree.
+Points that ask for the same job share it, and jobs share the steps on which they agree.
 """
 
+import dataclasses
+import functools
 from collections.abc import Hashable
-from typing import Any, NamedTuple, Protocol
-
-import numpy as np
+from typing import Any, Literal, NamedTuple, Protocol
 
 from jaxcsi.link import Link
-from jaxcsi.paths import PlanarArray
-from jaxcsi.run.devices import Runner
-from jaxcsi.scsi.records import Scsi
-from jaxcsi.study.fields import Point
+from jaxcsi.study.fields import Point, Receiver, Survey, Users
 from jaxcsi.study.methods import Method
 
 
-class Slot(NamedTuple):
-    """What decides the users' true channels within a scene."""
+class Scene(Protocol):
+    """Which channels a drop has: a generator with its settings, or a group of recorded users."""
 
-    link: Link
-    speed_kmh: float
-    position_error_m: float
-    stale_share: float
-    timing_offset_ns: float
-    power_spread_db: float
+    @property
+    def family(self) -> Hashable:
+        """What scenes must share to be drawn side by side in one batch."""
+
+    @property
+    def methods(self) -> tuple[Method, ...]:
+        """The user's own code that draws it."""
+
+    def by_name(self) -> dict[str, Any]:
+        """All that tells it from other scenes, as plain data under names that never change."""
+
+    def __hash__(self) -> int: ...
 
 
-class Survey(NamedTuple):
-    """What decides a database within a scene."""
+class DatabaseRecipe(NamedTuple):
+    """How a scene's database is made. Without a source it holds the soundings themselves."""
 
-    cell_size_m: float
-    soundings: int
-    num_subcarriers: int
+    survey: Survey
     spacing_hz: float
-    snr_db: float
-    source: Method
-
-    def elements_per_cell(self, array: PlanarArray) -> int:
-        """The size of one cell's soundings."""
-        return self.soundings * self.num_subcarriers * array.size
+    source: Method | None
 
 
 class Job(NamedTuple):
-    """One metric of one estimator, of perfect CSI (``estimator=None``) or of a database.
+    """One metric of one estimator, of perfect CSI (no estimator) or of a database (no SNR)."""
 
-    Attributes:
-        scsi: A database, ``"ideal"`` or ``"none"``.
-    """
-
-    scene: Hashable
-    slot: Slot
-    scsi: Survey | str
-    wrong_cell: bool
+    scene: Scene
+    link: Link
+    users: Users
+    database: DatabaseRecipe | Literal["ideal", "none"]
+    receiver: Receiver
     estimator: Method | None
     snr_db: float | None
-    metric: str
+    metric: Method
+
+    @property
+    def methods(self) -> list[Method]:
+        """Every method that takes part."""
+        source = None if isinstance(self.database, str) else self.database.source
+        return [*self.scene.methods, *filter(None, (source, self.estimator, self.metric))]
+
+    def by_name(self) -> dict[str, Any]:
+        """The job as plain data under the public names, so that renaming code does not change it.
+
+        Defaults are left out, so that a new field does not change it either.
+        """
+        names = self.scene.by_name() | {"snr_db": self.snr_db, "metric": self.metric.name}
+        names["estimator"] = self.estimator and self.estimator.name
+        if isinstance(self.database, str):
+            names["scsi"] = self.database
+        else:
+            names["scsi"] = self.database.source.name if self.database.source else "soundings"
+            names |= changed_fields(self.database.survey)
+        for record in (self.link, self.users, self.receiver):
+            names |= changed_fields(record)
+        return names
+
+
+@functools.lru_cache(maxsize=4096)
+def changed_fields(record: Any) -> dict[str, Any]:
+    """The fields of a dataclass, and of those within it, that are not at their default."""
+    changed: dict[str, Any] = {}
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if hasattr(value, "__dataclass_fields__"):
+            changed |= changed_fields(value)
+        elif value != field.default:
+            changed[field.name] = value
+    return changed
 
 
 class Part(NamedTuple):
-    """Users that share slots, and their share of all the users of a point."""
+    """Users that share their slots, with their share of all the users of a point."""
 
-    scene: Hashable
+    scene: Scene
     link: Link
     weight: float
 
 
-class Drops(Protocol):
-    """Some drops of one scene. All arrays have a leading axis over these drops.
-
-    Attributes:
-        index: What keys each drop's random draws.
-        group: What, beside the trial, keys the noise.
-    """
-
-    index: np.ndarray
-    group: int
-
-    def channels(self, slot: Slot) -> Any:
-        """The users' responses, ``(drop, symbol, user, subcarrier, row, column)``.
-
-        The symbol axis has length 1 if nothing moves.
-        """
-
-    def truth(self, slot: Slot) -> Any:
-        """The users' true ``Paths`` or, where they are unknown, ``(delay_s, gain)`` of taps."""
-
-    def database(self, survey: Survey) -> Scsi:
-        """What the database holds for each user's cell."""
-
-
-class World(Protocol):
-    """Where channels come from: the generator, or a user's file.
+class Layout(Protocol):
+    """What a plan must know of where the channels come from.
 
     Attributes:
         identity: What tells these channels from any others.
@@ -103,8 +107,5 @@ class World(Protocol):
     is_fixed: bool
     channel_fields: tuple[str, ...]
 
-    def parts(self, point: Point) -> list[Part]:
+    def parts(self, point: Point, own_scenario: Method | None) -> list[Part]:
         """The groups of users over which ``point`` is averaged."""
-
-    def open(self, scene: Any, drops: np.ndarray, seed: np.uint32, run: Runner) -> Drops:
-        """Some drops of a scene, computed by ``run`` as they are asked for."""

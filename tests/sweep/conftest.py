@@ -3,7 +3,7 @@ import collections
 import pytest
 
 from jaxcsi.api import studies
-from jaxcsi.run.devices import Runner
+from jaxcsi.run.runner import Runner
 from tests.sweep.tiny import TINY
 
 
@@ -18,12 +18,12 @@ def run(monkeypatch):
 
 @pytest.fixture
 def stage_calls(monkeypatch):
-    """Counts the calls of each compiled stage."""
-    counts, call = collections.Counter(), Runner.__call__
+    """Counts the calls of each compiled step."""
+    counts, call = collections.Counter(), Runner.execute
 
-    def counted(self, stage, *arguments):
-        counts[stage.__name__] += 1
-        return call(self, stage, *arguments)
+    def counted(self, made):
+        counts[made.step.__name__] += 1
+        return call(self, made)
 
-    monkeypatch.setattr(Runner, "__call__", counted)
+    monkeypatch.setattr(Runner, "execute", counted)
     return counts

@@ -8,11 +8,11 @@ from jaxcsi.api.studies import dry_run
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.linalg.memory import peak_bytes
+from jaxcsi.metrics.rate import effective_rate
 from jaxcsi.run import budget, engine
-from jaxcsi.run.devices import Batch, Hardware, as_arrays, program
-from jaxcsi.run.engine import Engine
+from jaxcsi.run.devices import Batch, Hardware
+from jaxcsi.run.runner import Traces
 from jaxcsi.study.fields import Point
-from jaxcsi.trial import stages
 from tests.sweep.tiny import TINY, OnePath, Shrink
 
 ONE_RESULT_DB = 0.01
@@ -56,12 +56,13 @@ def test_only_shapes_compile_and_the_dry_run_counts_them(run):
 
     numbers = {
         "snr_db": [3, 7],
-        "delay_spread_ns": [50, 70],
-        "carrier_ghz": [3.5, 4],
+        "delay_spread_ns": 50,
+        "carrier_ghz": 3.5,
         "cell_size_m": [1, 3],
         "sounding_snr_db": [0, 5],
         "stale_share": [0, 0.5],
         "timing_offset_ns": [0, 9],
+        "align_timing": False,
         "options": {"shrink": {"caution": [1, 2]}},
     }
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -80,7 +81,7 @@ def test_only_shapes_compile_and_the_dry_run_counts_them(run):
 def test_batch_sizes_change_nothing(run, monkeypatch):
     keys = {"snr_db": [0, 10, 20], "trials": 23, "trials_per_drop": 3}
     whole = run(**keys)
-    monkeypatch.setattr(Engine, "size", lambda *_: (Batch(8, 2, 2, 1), None))
+    monkeypatch.setattr(engine, "fit", lambda *_: (Traces(Batch(8, 2, 2, 1)), None))
     np.testing.assert_allclose(run(**keys).nmse_db_trials, whole.nmse_db_trials, atol=ONE_RESULT_DB)
     assert list(whole["drop"][-4:]) == [6, 6, 7, 7]
 
@@ -229,11 +230,15 @@ def test_a_study_that_cannot_fit_is_refused_with_what_to_shrink():
 
 def test_the_memory_estimate_is_near_the_compilers():
     link = Point(num_prb=16, array="2x4").link
-    h = np.zeros((1, 1, *link.channel_shape), np.complex64)
-    y = np.zeros((1, 2, *link.channel_shape[1:]), np.complex64)
-    shared = as_arrays((Trivial(), np.ones(2, np.float32)))
-    stage = program(stages.score_estimator, (link, ("rate",), 1), None)
-    traced = stage.trace(shared, (None, h, y, np.stack([y] * 3, axis=1)))
+    h = np.zeros(link.channel_shape, np.complex64)
+    y = np.zeros((3, 2, *link.channel_shape[1:]), np.complex64)
+
+    def rates(h, y):
+        return jax.lax.map(
+            lambda y: effective_rate(link, Trivial().apply(link, None, y), h, 1.0), y
+        )
+
+    traced = jax.jit(rates).trace(h, y)
     actual = traced.lower().compile().memory_analysis().temp_size_in_bytes
     # Fusion and copies are the compiler's choice, so only the size class can be known.
     assert actual / 2 < peak_bytes(traced.jaxpr.jaxpr) < 4 * actual

@@ -7,16 +7,17 @@ import numpy as np
 import pytest
 
 from jaxcsi.estimators import ESTIMATORS
-from jaxcsi.run.devices import Batch, Runner, as_arrays, program
-from jaxcsi.run.tasks import Task, calls, no_paths
+from jaxcsi.run.budget import DryRunner
+from jaxcsi.run.devices import Batch
+from jaxcsi.run.runner import Traces
+from jaxcsi.run.tasks import Task, Work, score_task
 from jaxcsi.scsi import SOURCES
-from jaxcsi.study.fields import Point
 from jaxcsi.study.plan import Plan
 from jaxcsi.study.study import Study
-from jaxcsi.trial import stages
 from jaxcsi.trial.generated import Generated
+from tests.sweep.tiny import OnePath, Shrink
 
-SIZES = {"array": "2x4", "num_prb": 4}
+SIZES = {"array": "2x4", "num_prb": 4, "soundings": 2, "sounding_subcarriers": 24}
 
 
 def assert_portable(function, *arguments):
@@ -32,41 +33,48 @@ def assert_portable(function, *arguments):
         assert "HIGHEST" in product, product
 
 
-def test_the_whole_trial_is_one_portable_program():
-    study = Study(
+def assert_steps_portable(steps, **keys):
+    """Export these steps of a study as a run on an accelerator traces them; all, if None."""
+    study = Study(**SIZES | keys)
+    world, programs = Generated(study), {}
+    jobs = Plan(study, world).jobs
+
+    class Collector(DryRunner):
+        def execute(self, call):
+            program, traced = self.traces.of(call)
+            programs[program] = traced
+            return super().execute(call)
+
+    run = Collector(Traces(Batch(1, 2, 2, 2**20, form="accelerator")))
+    task = Task(np.zeros(1, int), np.arange(len(jobs))[None])
+    scores = list(score_task(task, Work(world, jobs, 0, 2, 2), run))
+    assert {job for some in scores for job in some.columns.flat} == set(range(len(jobs)))
+    chosen = [(p, call) for p, call in programs.items() if not steps or call.step.__name__ in steps]
+    assert chosen
+    for program, call in chosen:
+        assert_portable(jax.jit(program), *jax.tree.leaves(call.arrays))
+
+
+def test_every_step_of_a_trial_is_portable():
+    assert_steps_portable(
+        None,
         estimator="sa-bce",
         scsi=["vstd", "ideal"],
-        metrics=["nmse", "rate", "scsi_error"],
-        sounding_subcarriers=24,
-        soundings=2,
+        metrics=["nmse", "rate", "scsi_error", "mean_nmse", "nmse_by_user", "nmse_by_subcarrier"],
         speed_kmh=30,
         wrong_cell=True,
-        **SIZES,
+        timing_offset_ns=50,
+        sounding_offset_ns=50,
     )
-    plan, run = Plan(study, Generated(study)), Runner(Batch(1, 2, 1, 1))
-    jobs = dict(enumerate(plan.jobs))
-
-    def trial(drops):
-        made = list(calls(Task(jobs, drops, 2, 2, 0), plan.world, run))
-        assert {number for call in made for number in call.jobs.flat} == set(jobs)
-        return [call.scores for call in made]
-
-    assert_portable(jax.jit(trial), np.zeros(run.rows, np.int32))
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize(
+    "name", [name for name, cls in ESTIMATORS.items() if not hasattr(cls, "fit")]
+)
 def test_each_estimator_is_portable(name):
-    link = Point(**SIZES).link
-    h = np.zeros((1, 1, *link.channel_shape), np.complex64)
-    y = np.zeros((1, 2, *link.channel_shape[1:]), np.complex64)
-    stage = program(stages.score_estimator, (link, ("nmse",), 1), None)
-    shared = as_arrays((ESTIMATORS[name](), np.ones(2, np.float32)))
-    assert_portable(stage, shared, (no_paths((1, 24), 8), h, y, y[:, None]))
+    assert_steps_portable(["score_estimator"], estimator=name, scsi=OnePath, snr_db=[0, 10])
 
 
 @pytest.mark.parametrize("name", SOURCES)
 def test_each_source_is_portable(name):
-    cells = np.ones((1, 2), np.int32)
-    rows = (cells[:, 0], cells, cells, np.zeros((1, 2, 2, 24, 2, 4), np.complex64))
-    shared = as_arrays((SOURCES[name](), np.uint32(0), 0.1))
-    assert_portable(program(stages.learn_cells, (30e3, 2), None), shared, rows)
+    assert_steps_portable(["learn_cells"], estimator=Shrink, scsi=name)

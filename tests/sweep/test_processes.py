@@ -156,16 +156,17 @@ assert devices.local_hardware().num_devices == {devices}
 def test_three_devices_do_not_hang_in_batched_lapack():
     code = """
 import jax.numpy as jnp, numpy as np
-from jaxcsi.run.devices import Batch, Runner
+from jaxcsi.run.devices import Batch
+from jaxcsi.run.runner import Runner, Traces
 
 def stage(a):
     return jnp.linalg.eigvalsh(a @ a.mT).sum() + jnp.linalg.cholesky(a.mT @ a).sum()
 
-run = Runner(Batch(1, 1, 1, 1, devices=3))
-assert run.rows == 3
+run = Runner(Traces(Batch(1, 1, 1, 1, devices=3)))
+assert run.num_drops == 3
 a = np.tile(np.eye(128, dtype=np.float32), (3, 8, 1, 1))
 for _ in range(20):
-    np.testing.assert_allclose(run(stage, (), (), (a,)), 2 * 8 * 128)
+    np.testing.assert_allclose(run(stage, per_drop=(a.copy(),)), 2 * 8 * 128)
 """
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", code], env=env, check=True, timeout=PATIENCE_S)

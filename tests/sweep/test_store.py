@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.io import results
+from jaxcsi.io import chunks, lock, results
 from jaxcsi.io.study import load_study
 from jaxcsi.run import budget, store
 from jaxcsi.study.study import Study
@@ -80,24 +80,21 @@ def test_an_interrupted_overwrite_keeps_the_old_result_and_can_go_on(
     assert (results.load_result(out).seed, computed) == (1, [])
 
 
-def test_a_foreign_file_another_version_and_a_second_run_are_refused(run, tmp_path, monkeypatch):
+def test_a_foreign_file_and_a_second_run_are_refused(run, tmp_path, monkeypatch):
     out = tmp_path / "r.nc"
     out.write_text("my thesis")
     with pytest.raises(InputError, match="not a result that can be continued"):
         run(out)
     assert out.read_text() == "my thesis"
     run(out, overwrite=True)
-    with results.exclusive(out), pytest.raises(InputError, match="another run is writing"):
+    with lock.exclusive(out), pytest.raises(InputError, match="another run is writing"):
         run(out, overwrite=True)
-    monkeypatch.setattr(store, "package_version", lambda: "99")
-    with pytest.raises(InputError, match="numbers may differ"):
-        run(out)
 
 
 def test_a_damaged_chunk_is_computed_again(run, tmp_path, monkeypatch):
     out = tmp_path / "r.nc"
     interrupt(run, out, monkeypatch)
-    chunk = next(results.chunk_folder(out).iterdir())
+    chunk = next(chunks.chunk_folder(out).iterdir())
     chunk.write_bytes(chunk.read_bytes()[:200])
     with pytest.warns(InputWarning, match="damaged"):
         xr.testing.assert_equal(run(out), run())
@@ -138,9 +135,10 @@ def test_the_files_of_the_first_release_open_and_agree(tmp_path):
     assert result.nmse_db_trials.shape == (1, 2, study.trials)
     assert json.loads(result.study)["snr_db"] == study.to_dict()["snr_db"] == [0, 20]
     record = results.read_record(shutil.copy(STORED / "result.nc", tmp_path / "r.nc"))
-    chunk = store.read_chunk(STORED / "chunk.npz")
-    np.testing.assert_array_equal(chunk.keys, record.keys)
+    chunk = chunks.read_chunk(STORED / "chunk.npz")
+    assert set(chunk.keys) == set(record.keys)
     for stored in (chunk, record):
+        snr = [list(chunk.keys).index(key) for key in stored.keys[stored.job]]
         np.testing.assert_array_equal(
-            stored.value, result.nmse_db_trials.values[0][stored.job, stored.trial]
+            stored.value, result.nmse_db_trials.values[0][snr, stored.trial]
         )

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from jaxcsi.errors import InputError
-from jaxcsi.study import methods
 from jaxcsi.study.plan import Plan
-from jaxcsi.study.study import Grid, Study
+from jaxcsi.study.study import Study, grid_of
 from jaxcsi.trial.generated import Generated
 from tests.sweep.tiny import Shrink
 
@@ -49,6 +48,8 @@ def plan(**keys):
         ({"estimator": "nowhere_to_be_found:Mine"}, "cannot import nowhere_to_be_found:Mine"),
         ({"estimator": object}, "no method prepare"),
         ({"wrong_cell": True, "users": 1}, "at least 2 users"),
+        ({"snr_db": range(10**9)}, "more than 1,000,000 values"),
+        ({"options": {"vstd": {"max_paths": range(10**30)}}}, "more than 1,000,000 values"),
         ({"snr_db": range(100), "trials": 10**7}, "Shrink trials or snr_db"),
     ],
 )
@@ -89,7 +90,7 @@ def test_replace_merges_options_and_drops_those_of_removed_methods():
 def test_options_share_an_axis_only_for_equal_values():
     bands = {"a": [2, 3], "b": [2, 3], "c": [4, 5]}
     options = {name: {"use": "sa-wbce", "delay_band": band} for name, band in bands.items()}
-    dims = Grid(Study(estimator=list(bands), options=options)).dims
+    dims = grid_of(Study(estimator=list(bands), options=options)).dims
     assert list(dims) == ["estimator", "snr_db", "delay_band", "c_delay_band"]
 
 
@@ -100,12 +101,10 @@ def test_an_estimator_has_one_job_for_axes_that_it_ignores():
     assert len(jobs) == 1 + 3 + 3 * 3
 
 
-def test_identity_follows_code_and_captured_values():
-    def make(gain):
-        class Mine:
-            def apply(self, link, state, y):
-                return gain * y
-
-        return methods.configure("mine", Mine(), {}).identity
-
-    assert make(1.0) == make(1.0) != make(2.0)
+def test_keys_of_jobs_never_change():
+    # Stored results find their jobs by these keys, so new fields and new names must keep them.
+    keys = {"estimator": ["sa-wbce", Shrink], "users": 4, "scenario": "cdl-c", "speed_kmh": 3}
+    assert plan(**keys, options={"sa-wbce": {"delay_band": 3}}).keys.tolist() == [
+        "920e273272b86c7925c0fc6a",
+        "6b89160a68450fc80e22895c",
+    ]

@@ -8,7 +8,7 @@ from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.levels import measure
 from jaxcsi.dmrs.transmit import resource_grid
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.trial.site import Site
+from jaxcsi.trial.recorded import Recorded
 from tests.sweep.tiny import TINY, OnePath, Shrink
 
 KEYS = {
@@ -98,7 +98,7 @@ def test_short_responses_set_the_sizes_and_refuse_what_needs_paths():
 
 
 def test_cells_sound_their_first_positions_and_keep_a_user():
-    split = Site(channels_in([5, 5, -1, 5, 5, 7, -1])).split(2.0, 2)
+    split = Recorded(channels_in([5, 5, -1, 5, 5, 7, -1])).split(2.0, 2)
     assert [list(positions) for positions in split.soundings] == [[0, 1], [2], []]
     assert (list(split.users), list(split.cell_of_user)) == ([3, 5, 6, 4], [0, 2, 1, 0])
 

@@ -9,11 +9,11 @@ from jaxcsi.data.levels import LATE_SHARE, late_share, resolvable_delay_s
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.study.fields import FIELDS, MODEL_FIELDS, Point
-from jaxcsi.study.jobs import Survey
+from jaxcsi.study.jobs import DatabaseRecipe
 from jaxcsi.study.methods import IDEAL
 from jaxcsi.study.plan import Plan
-from jaxcsi.study.study import Grid, Study
-from jaxcsi.trial.site import Site
+from jaxcsi.study.study import Study, grid_of
+from jaxcsi.trial.recorded import Recorded
 
 GENERATOR_FIELDS = (*MODEL_FIELDS, "speed_kmh", "position_error_m", "stale_share")
 # The realised SNR and the late power are measured on this many users at most.
@@ -22,7 +22,7 @@ _SAMPLE_USERS = 48
 
 def fit_study(study: Study, channels: ChannelSet) -> Study:
     """``study`` with the sizes that the channels dictate, unless it contradicts them."""
-    grid = Grid(study)
+    grid = grid_of(study)
     for name in GENERATOR_FIELDS:
         if grid.values(name) != [FIELDS[name].default]:
             raise InputError(f"{name} applies to generated channels only; remove it.")
@@ -51,7 +51,7 @@ def fit_study(study: Study, channels: ChannelSet) -> Study:
 
 def check_truth(plan: Plan, channels: ChannelSet) -> None:
     """Refuse what needs more knowledge of the true channels than there is."""
-    if channels.true_paths is None and any(job.scsi == IDEAL for job in plan.jobs):
+    if channels.true_paths is None and any(job.database == IDEAL for job in plan.jobs):
         raise InputError(
             "ideal SCSI needs the true paths, which these channels do not have; leave out "
             "scsi = 'ideal' and the estimators that are bounds."
@@ -60,12 +60,12 @@ def check_truth(plan: Plan, channels: ChannelSet) -> None:
         raise InputError("scsi_error needs taps or paths, not responses; leave it out of metrics.")
 
 
-def describe_use(plan: Plan, site: Site) -> tuple[list[str], dict[str, float]]:
+def describe_use(plan: Plan, world: Recorded) -> tuple[list[str], dict[str, float]]:
     """Sentences and figures on the use of the channels. What may mislead is also a warning.
 
     The figures are those of the first point of the study.
     """
-    channels, (power, first_s) = site.channels, site.levels
+    channels, (power, first_s) = world.channels, world.levels
     usable = power > 0
     power_db, first_ns = 10 * np.log10(power[usable]), 1e9 * first_s[usable]
     lines = [
@@ -81,24 +81,24 @@ def describe_use(plan: Plan, site: Site) -> tuple[list[str], dict[str, float]]:
     if not usable.all():
         _warn(lines, f"Left out {np.sum(~usable)} of {len(power)} positions, which have no power.")
 
-    splitting = {*Site.channel_fields, "users", "ports", "dmrs_type", "num_symbols"}
-    dims = [dim for dim, axes in plan.grid.dims.items() if splitting.intersection(axes)]
-    uses_database = any(isinstance(job.scsi, Survey) for job in plan.jobs)
-    figures = [_describe_split(site, p, uses_database, lines) for p, _ in plan.grid.points(dims)]
+    splitting = {*Recorded.channel_fields, "users", "ports", "dmrs_type", "num_symbols"}
+    dims = plan.grid.dims_with(splitting)
+    uses_database = any(isinstance(job.database, DatabaseRecipe) for job in plan.jobs)
+    figures = [_describe_split(world, p, uses_database, lines) for p, _ in plan.grid.points(dims)]
     return lines, {"positions": len(power), "blocked_positions": int(np.sum(~usable)), **figures[0]}
 
 
 def _describe_split(
-    site: Site, point: Point, uses_database: bool, lines: list[str]
+    world: Recorded, point: Point, uses_database: bool, lines: list[str]
 ) -> dict[str, float]:
-    split = site.split(point.cell_size_m, point.soundings)
-    link, parts = point.link, site.parts(point)
+    split = world.split(point.cell_size_m, point.soundings)
+    link, parts = point.link, world.parts(point)
     sounded = np.array([len(positions) for positions in split.soundings])
     few = int(np.sum((sounded > 0) & (sounded < point.soundings)))
     unsounded = int(np.sum(sounded[split.cell_of_user] == 0))
     sample = split.users[:_SAMPLE_USERS]
     sizes = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
-    powers = [np.mean(np.abs(site.response(np.array([user]), *sizes)) ** 2) for user in sample]
+    powers = [np.mean(np.abs(world.response(np.array([user]), *sizes)) ** 2) for user in sample]
     offset_db = float(10 * np.log10(np.mean(powers)))
     lines.append(
         f"{len(sounded)} cells of {point.cell_size_m:g} m hold {sounded.sum()} soundings and "
@@ -114,7 +114,7 @@ def _describe_split(
             f"{unsounded} of {len(split.users)} users are in cells without soundings and get the "
             "fallback: no paths, only their power. A larger cell size would help.",
         )
-    share = late_share(site.channels, site.levels, sample, parts[0].link)
+    share = late_share(world.channels, world.levels, sample, parts[0].link)
     if share > LATE_SHARE:
         _warn(
             lines,

@@ -61,6 +61,27 @@ def fading_channels(rng, paths, link):
     return np.array([fading_channel(rng, p, size, link.array) for p in each_user(paths)])
 
 
+def confirmed(scsi):
+    """The SCSI with the powers that the manual gives SA-BCE's paths."""
+    power, fitted = np.float64(scsi.paths.power), np.float64(scsi.fitted_power)
+    kept = power * fitted**2 / (fitted**2 + (0.4 * power) ** 2)
+    kept *= power.sum(-1, keepdims=True) / kept.sum(-1, keepdims=True)
+    return scsi._replace(paths=scsi.paths._replace(power=kept))
+
+
+def first_arrival_s(scsi):
+    audible = scsi.paths.power > 0.03 * scsi.paths.power.max(-1, keepdims=True)
+    return np.min(scsi.paths.delay_s, axis=-1, where=audible, initial=np.inf)
+
+
+def interpolated(values, known, size, timing_s):
+    """Linear interpolation of [known, antenna] for a user whose delay is taken out first."""
+    turn = delay_vectors([timing_s], size)
+    return (
+        turn * np.array([np.interp(np.arange(size), known, x) for x in (values / turn[known]).T]).T
+    )
+
+
 def nmse_db(h_hat, h):
     error = np.sum(np.abs(np.asarray(h_hat) - h) ** 2, axis=(1, 2, 3))
     return np.mean(10 * np.log10(error / np.sum(np.abs(h) ** 2, axis=(1, 2, 3))))

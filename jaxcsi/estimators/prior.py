@@ -7,14 +7,45 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
+from jaxcsi.linalg.phasor import cosine, phasor
+from jaxcsi.linalg.real_form import real_toeplitz_2d
 from jaxcsi.link import Link
-from jaxcsi.paths import Paths, antenna_covariance, delay_steering
+from jaxcsi.paths import Paths, delay_steering
 from jaxcsi.scsi.records import Scsi
 
 # The normal cyclic prefix as a share of a symbol: the delays that the system was built for.
 CYCLIC_PREFIX = 144 / 2048
 # The share of the diffuse power that is kept for clusters which no sounding showed.
 _UNSEEN_SHARE = 0.05
+# A path keeps half of its power where the fit to the soundings gives it this share. Paths that
+# arrive get about all of it, and those that VSTD finds in the noise a tenth.
+_HALF_CONFIRMED = 0.4
+# A path that is weaker than this share of the strongest does not set a user's timing.
+_AUDIBLE = 0.03
+
+
+def confirmed(scsi: Scsi) -> Scsi:
+    """The SCSI with its paths' power moved to those that the fit to the soundings confirms.
+
+    A source that keeps many paths finds some in the noise, at any delay. Each is weak, but together
+    they would make the prior expect interference from the cover's other users where there is none.
+    """
+    power = scsi.paths.power
+    ratio = scsi.fitted_power / jnp.where(power > 0, power, 1)
+    kept = power * (1 - 1 / (1 + (ratio / _HALF_CONFIRMED) ** 2))
+    total, kept_total = (x.sum(axis=-1, keepdims=True) for x in (power, kept))
+    kept = jnp.where(
+        kept_total > 0, kept * (total / jnp.where(kept_total > 0, kept_total, 1)), power
+    )
+    return scsi._replace(paths=scsi.paths._replace(power=kept))
+
+
+def first_arrival_s(scsi: Scsi) -> Float[Array, "*batch"]:
+    """A user's timing: the delay of its earliest path that is not faint, or 0 without paths."""
+    power = scsi.paths.power
+    audible = power > _AUDIBLE * power.max(axis=-1, keepdims=True)
+    earliest_s = jnp.where(audible, scsi.paths.delay_s, jnp.inf).min(axis=-1)
+    return jnp.where(audible.any(axis=-1), earliest_s, 0)
 
 
 def generic_correlation(num_lags: int) -> Complex[np.ndarray, " lag"]:
@@ -46,23 +77,29 @@ def place_diffuse_power(scsi: Scsi) -> tuple[Float[Array, " path"], Float[Array,
 def user_correlation(link: Link, scsi: Scsi) -> Complex[Array, " lag"]:
     """First column of one user's ``R^f``, averaged over where in its cell the user may be."""
     near, anywhere = place_diffuse_power(scsi)
-    return moving_correlation(link, scsi, scsi.paths.power + near, anywhere)
+    return moving_correlation(link, scsi, scsi.paths.power + near, anywhere, first_arrival_s(scsi))
 
 
 @full_precision
 def moving_correlation(
-    link: Link, scsi: Scsi, power: Float[Array, "*beam path"], anywhere: Float[Array, ""]
+    link: Link,
+    scsi: Scsi,
+    power: Float[Array, "*beam path"],
+    anywhere: Float[Array, ""],
+    origin_s: ArrayLike = 0.0,
 ) -> Complex[Array, "*beam lag"]:
     """The correlation of ``power`` on the moving paths, and ``anywhere`` on the generic profile.
 
     Each delay has a Laplace error of its jitter's size, which fades its ``b(tau_l)`` with the lag.
+    The generic profile starts at ``origin_s``.
     """
     size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
     lag = jnp.arange(size, dtype=scsi.delay_jitter_s.dtype)[:, None]
     fading = 1 / (1 + (2 * np.pi * spacing_hz * scsi.delay_jitter_s * lag) ** 2 / 2)
     steering = delay_steering(scsi.paths.delay_s, size, spacing_hz) * fading
     known = jax.lax.complex(power @ steering.real.T, power @ steering.imag.T)
-    return known + anywhere * jnp.asarray(generic_correlation(size), known.dtype)
+    generic = jnp.asarray(generic_correlation(size), known.dtype)
+    return known + anywhere * generic * phasor(-lag[:, 0] * spacing_hz * origin_s)
 
 
 def moving_directions(scsi: Scsi) -> Paths:
@@ -72,10 +109,20 @@ def moving_directions(scsi: Scsi) -> Paths:
     return halves._replace(cos_horizontal=halves.cos_horizontal + offset, power=halves.power / 2)
 
 
-def user_antenna_covariance(link: Link, scsi: Scsi) -> Complex[Array, "antenna antenna"]:
-    """One user's ``R^s``: its moving paths, and its diffuse power from all directions alike."""
-    known = antenna_covariance(moving_directions(scsi), link.array)
-    return known + scsi.diffuse_power * jnp.eye(link.array.size, dtype=known.dtype)
+@full_precision
+def user_antenna_covariance(link: Link, scsi: Scsi) -> Float[Array, "antenna antenna"]:
+    """The real form of one user's ``R^s``, which is Toeplitz along both axes of the array.
+
+    It holds the paths of :func:`moving_directions`, and diffuse power from all directions alike.
+    """
+    paths, rows, columns = scsi.paths, link.array.rows, link.array.columns
+    up, across = (
+        jnp.asarray(np.arange(1 - n, n)[:, None] / 2, paths.power.dtype) for n in (rows, columns)
+    )
+    vertical = phasor(up * paths.cos_vertical) * paths.power
+    horizontal = phasor(across * paths.cos_horizontal) * cosine(across * scsi.cos_jitter)
+    white = scsi.diffuse_power * ((up == 0) & (across.T == 0))
+    return real_toeplitz_2d(vertical @ horizontal.T + white)
 
 
 def code_turn(link: Link, num_lags: int) -> Complex[np.ndarray, "user lag"]:

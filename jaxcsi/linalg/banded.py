@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcsi._tracing import full_precision
+from jaxcsi.linalg.cholesky import inverse_factor
 
 # Each row of blocks holds its three side by side: left of the diagonal, on it and right of it.
 Band = Float[Array, "block row 3*row"]
@@ -139,16 +139,17 @@ def multiply(matrix: Band, x: Vectors) -> Vectors:
 def cholesky(circle: Circle, matrix: Band) -> Factor:
     """Factor a positive definite band matrix."""
     matrix = matrix + ~circle.used[..., None] * diagonal_mask(matrix)
-    identity = jnp.eye(matrix.shape[1], dtype=matrix.dtype)
+    if len(matrix) == 1:
+        inverse = inverse_factor(jnp.split(matrix, 3, axis=-1)[1])
+        return Factor(inverse, jnp.zeros_like(inverse))
 
     def step(last_inverse: Array, blocks: Array) -> tuple[Array, Factor]:
         left, diagonal, _ = jnp.split(blocks, 3, axis=1)
         below = left @ last_inverse.T
-        lower = jnp.linalg.cholesky(diagonal - below @ below.T)
-        inverse = solve_triangular(lower, identity, lower=True)
+        inverse = inverse_factor(diagonal - below @ below.T)
         return inverse, Factor(inverse, below)
 
-    return jax.lax.scan(step, identity, matrix)[1]
+    return jax.lax.scan(step, jnp.zeros_like(matrix[0, :, : matrix.shape[1]]), matrix)[1]
 
 
 @full_precision
@@ -161,14 +162,16 @@ def solve(factor: Factor, x: Vectors) -> Vectors:
         return solved, solved
 
     inverse, below = factor
+    if len(x) == 1:
+        return inverse.mT @ (inverse @ x)
     start = jnp.zeros_like(x[0])
     half = jax.lax.scan(step, start, (inverse, below, x))[1]
     return jax.lax.scan(step, start, (inverse.mT, _next(below).mT, half), reverse=True)[1]
 
 
 def _previous(blocks: Array) -> Array:
-    return jnp.concatenate([jnp.zeros_like(blocks[:1]), blocks[:-1]])
+    return jnp.pad(blocks[:-1], ((1, 0), (0, 0), (0, 0)))
 
 
 def _next(blocks: Array) -> Array:
-    return jnp.concatenate([blocks[1:], jnp.zeros_like(blocks[:1])])
+    return jnp.pad(blocks[1:], ((0, 1), (0, 0), (0, 0)))

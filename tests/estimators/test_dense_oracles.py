@@ -6,6 +6,7 @@ import pytest
 
 from jaxcsi.dmrs.transmit import resource_grid
 from jaxcsi.estimators import ESTIMATORS
+from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.records import Scsi
 from tests import oracle
@@ -92,16 +93,27 @@ def test_trivial(link):
     np.testing.assert_allclose(slot.run("trivial"), expected, atol=1e-5)  # float32 sums only
 
 
-@links
-@pytest.mark.parametrize("printed", [False, True], ids=["sa-bce", "sa-bce-printed"])
-def test_sa_bce(link, printed):
+@pytest.mark.parametrize(
+    ("name", "printed", "form"),
+    [
+        ("type2-full", False, "cpu"),
+        ("type1-odd", False, "accelerator"),
+        ("type2-single", False, "cpu"),
+        ("type2-full", True, "accelerator"),
+        ("type1-odd", True, "cpu"),
+    ],
+)
+def test_sa_bce(name, printed, form):
+    link = oracle.LINKS[name]
     slot = Slot(link)
     users = [slot.user(user) for user in range(link.dmrs.num_users)]
-    r_f = []
-    for scsi in users:
+    users = users if printed else [oracle.confirmed(scsi) for scsi in users]
+    timing_s, r_f = [0 if printed else oracle.first_arrival_s(scsi) for scsi in users], []
+    for scsi, origin_s in zip(users, timing_s, strict=True):
         near, anywhere = (0, 0) if printed else diffuse_parts(scsi)
         per_path = slot.path_covariances(scsi, moving=not printed)
-        r_f.append(per_path @ (scsi.paths.power + near) + anywhere * slot.generic())
+        generic = slot.generic() * np.exp(-2j * np.pi * 30e3 * origin_s * slot.lag)
+        r_f.append(per_path @ (scsi.paths.power + near) + anywhere * generic)
     # The paper overlooks that time despreading lowers the noise.
     filters = slot.wiener(r_f, NOISE_VAR * (link.dmrs.num_symbols if printed else 1))
     expected = []
@@ -115,9 +127,11 @@ def test_sa_bce(link, printed):
         r_s = (a[:, None] * a.conj() * np.cos(moved)) @ scsi.paths.power
         r_s += (not printed) * scsi.diffuse_power * identity
         second = r_s @ np.linalg.inv(r_s + (NOISE_VAR if printed else error) * identity)
-        expected.append(slot.interpolated(user, (weight @ np.vstack(slot.y))[pilots] @ second.T))
+        h_tilde = (weight @ np.vstack(slot.y))[pilots] @ second.T
+        expected.append(oracle.interpolated(h_tilde, pilots, slot.size, timing_s[user]))
 
-    actual = slot.run("sa-bce-printed" if printed else "sa-bce")
+    with tuned_for(form):
+        actual = slot.run("sa-bce-printed" if printed else "sa-bce")
     np.testing.assert_allclose(actual, expected, atol=TOLERANCE)
 
 

@@ -1,5 +1,6 @@
 import dataclasses
 import re
+from contextlib import nullcontext
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jaxcsi.errors import InputError
 from jaxcsi.estimators.paper.sa_bce import SaBce
 from jaxcsi.estimators.paper.sa_wbce import SaWbce
 from jaxcsi.estimators.paper.windows import MAX_KAISER_BETA
+from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 from jaxcsi.scsi.records import unknown_scsi
@@ -38,7 +40,8 @@ def test_matches_the_dense_oracle(link, estimator, window, tolerance):
     scsi, _, y = slot(link, 0.05)
     bands = estimator.delay_band, estimator.beam_band
 
-    actual = estimate(estimator, link, scsi, 0.05, y)
+    with tuned_for("accelerator") if estimator.window == "hamming" else nullcontext():
+        actual = estimate(estimator, link, scsi, 0.05, y)
 
     assert actual.dtype == np.complex64
     assert (
@@ -127,6 +130,7 @@ def test_lowers_for_accelerators_with_nothing_of_size_n_squared():
     [
         ({"window": "keiser"}, "Did you mean 'kaiser'"),
         ({"kaiser_beta": 40.0}, "kaiser_beta is 40"),
+        ({"interpolation": "weiner"}, "Did you mean 'wiener'"),
         ({"delay_band": -1}, "delay_band is -1"),
         ({"beam_band": 2.5}, "beam_band is 2.5"),
         ({"delay_window": (1.0, 0.0)}, "delay_window"),

@@ -6,7 +6,14 @@ from scipy.linalg import toeplitz
 
 from jaxcsi.dmrs.sequence import pilot_grid
 from jaxcsi.estimators.prior import generic_correlation, place_diffuse_power
-from tests.oracle import antenna_vectors, delay_vectors, each_user
+from tests.oracle import (
+    antenna_vectors,
+    confirmed,
+    delay_vectors,
+    each_user,
+    first_arrival_s,
+    interpolated,
+)
 
 
 def dft(size):
@@ -29,7 +36,7 @@ def sharing(link, user):
     return np.flatnonzero((group == group[user]) & (code == code[user]).all(axis=1))
 
 
-def filtered(link, y, filters):
+def filtered(link, y, filters, timing_s=None):
     """Despread, apply each user's two filters, and interpolate."""
     dmrs, estimates = link.dmrs, []
     y_ls = pilot_grid(dmrs).conj()[..., None] * y.reshape(*y.shape[:2], -1)
@@ -37,8 +44,9 @@ def filtered(link, y, filters):
         pilots = dmrs.pilot_subcarriers[user]
         mixed = np.tensordot(dmrs.time_code[user], y_ls[:, pilots], 1) / dmrs.num_symbols
         h = dmrs.frequency_code[user].conj()[:, None] * (frequency @ mixed) @ antenna.T
-        estimates.append([np.interp(np.arange(dmrs.num_subcarriers), pilots, x) for x in h.T])
-    return np.swapaxes(estimates, 1, 2).reshape(link.channel_shape)
+        timing = 0 if timing_s is None else timing_s[user]
+        estimates.append(interpolated(h, pilots, dmrs.num_subcarriers, timing))
+    return np.array(estimates).reshape(link.channel_shape)
 
 
 def wiener(f, window, own, total):
@@ -108,7 +116,9 @@ def _delay_band(link, delays, scsi, user):
     fading = 1 / (1 + np.outer(2 * np.pi * 30e3 * np.arange(size + 1), jitter) ** 2 / 2)
     sharp = power * fading[-1] * (not delays.full)
     column = delay_vectors(delay, size) * fading[:-1] @ (power - sharp)
-    column += anywhere * generic_correlation(size)
+    column += (
+        anywhere * generic_correlation(size) * delay_vectors([first_arrival_s(own)], size)[:, 0]
+    )
     smooth = np.outer(code, code.conj()) * toeplitz(column)[np.ix_(offsets, offsets)]
     squared = delays.window**2
     blurred = delays.f @ (delays.taper * windowed(delays.f, delays.window, np.eye(len(smooth))))
@@ -123,7 +133,7 @@ def _delay_band(link, delays, scsi, user):
 def banded(link, scsi, noise_var, y, window, delay_band, beam_band):
     """The equations of docs/sa-wbce.md, with the exact trace for the first stage's error."""
     dmrs, array, size = link.dmrs, link.array, link.dmrs.num_pilots
-    bins = np.arange(size)
+    scsi, bins = confirmed(scsi), np.arange(size)
     order = bins if dmrs.dmrs_type == 1 else bins // 2 + bins % 2 * size // 2
     delays = Domain(dft(size)[:, order], window(size), delay_band)
     row, column = np.divmod(np.arange(array.size), array.columns)
@@ -145,4 +155,4 @@ def banded(link, scsi, noise_var, y, window, delay_band, beam_band):
             s = s + beams.of_paths(a, p.power / 2)
         frequency = wiener(delays.f, delays.window, r[user], total)
         filters.append((frequency, wiener(beams.f, beams.window, s, s + error * beams.xi)))
-    return filtered(link, y, filters)
+    return filtered(link, y, filters, first_arrival_s(scsi))

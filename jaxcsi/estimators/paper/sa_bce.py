@@ -1,35 +1,53 @@
-"""The SCSI-assisted Bayesian channel estimator: a Wiener filter over pilots, then over antennas."""
+"""The SCSI-assisted Bayesian channel estimator: a Wiener filter over pilots, then over antennas.
+
+Numbers in brackets are those of the paper's equations.
+"""
 
 from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float
 
-from jaxcsi._tracing import full_precision, settings
-from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
+from jaxcsi._tracing import settings
+from jaxcsi.dmrs.despread import despread_time, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
+from jaxcsi.estimators.paper.interpolation import Interpolator, check_interpolation, interpolator
 from jaxcsi.estimators.prior import (
     at_unit_power,
-    rounding_floor,
-    sum_over_covers,
+    confirmed,
+    first_arrival_s,
     user_antenna_covariance,
     user_correlation,
     with_code,
 )
-from jaxcsi.linalg.real_form import acting_on_parts, from_real_basis, join, split, to_real_basis
-from jaxcsi.linalg.toeplitz import real_toeplitz
+from jaxcsi.linalg.batching import map_items
+from jaxcsi.linalg.denoiser import Denoiser
+from jaxcsi.linalg.stationary import Covariance, Inverse, mean_square_errors, real_covariance
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
 
 
-class Filters(NamedTuple):
-    """``W^f`` in its real form, with a cover's users one below another, and ``W^s``."""
+class CoverFilters(NamedTuple):
+    """Both stages for the users of a cover.
 
-    frequency: Float[Array, "cover seat*pilot pilot"]
-    antenna: Complex[Array, "user antenna antenna"]
+    Attributes:
+        r_u: ``C_u P R^f_u P^T C_u^H`` for each seat.
+        r_yy_inverse: ``(sum_k R_k + noise I)^-1``.
+        w_s: The antenna filter for each seat.
+    """
+
+    r_u: Covariance
+    r_yy_inverse: Inverse
+    w_s: Denoiser
+
+
+class Filters(NamedTuple):
+    """What :class:`SaBce` keeps between slots."""
+
+    covers: CoverFilters
+    interpolate: Interpolator
 
 
 @settings
@@ -38,72 +56,102 @@ class SaBce:
 
     With ``R_k = C_k P R^f_k P^T C_k^H`` and ``k`` running over the users of the cover::
 
-        W^f_u     = R_u (sum_k R_k + sigma^2 / T_p I)^-1
-        W^s_u     = R^s_u (R^s_u + e_u I)^-1
-        H_tilde_u = C_u^H W^f_u Y^LS (W^s_u)^T
+        H_hat_u     = C_u^H R_u (sum_k R_k + sigma^2 / T_p I)^-1 Y^LS        (9), (10)
+        H_tilde_u^T = R^s_u (R^s_u + e_u I)^-1 H_hat_u^T                     (12)
 
-    and linear interpolation follows. The paper has ``sigma^2`` in both filters. Here the first has
-    the noise left by time despreading, and ``e_u`` is the mean square error of the first. Both
-    covariances allow for paths that move within the cell, and for the power that they miss.
+    and interpolation follows. The paper (arXiv 2506.11899) has ``sigma^2`` in both filters. Here
+    the first has the noise left by time despreading, and ``e_u`` is the mean square error of the
+    first. Both covariances hold the paths that the soundings confirm, and allow for their movement
+    within the cell and for the power that they miss.
+
+    Args:
+        interpolation: ``"linear"``, as in the paper, or ``"wiener"``, which uses ``R^f`` and is
+            better at long delay spreads.
+
+    Example:
+        >>> import jaxcsi, numpy as np
+        >>> link = jaxcsi.Link(dmrs=jaxcsi.Dmrs(ports=(0, 1), num_prb=2))
+        >>> y = jaxcsi.transmit(link.dmrs, np.ones(link.channel_shape, np.complex64))
+        >>> estimator = jaxcsi.SaBce(interpolation="wiener")
+        >>> state = estimator.prepare(link, jaxcsi.unknown_scsi(np.ones(2)), 0.01)
+        >>> estimator.apply(link, state, y).shape
+        (2, 24, 4, 16)
     """
 
     database: ClassVar[DatabaseUse] = "required"
 
+    interpolation: str = "linear"
+
+    def __post_init__(self) -> None:
+        check_interpolation(self.interpolation)
+
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Filters:
-        """Both filters for each user."""
-        scsi, noise_var = at_unit_power(scsi, noise_var)
-        r_f = jax.lax.map(partial(user_correlation, link), scsi)
-        r_s = jax.lax.map(partial(user_antenna_covariance, link), scsi)
-        w_f, error = frequency_filters(link, r_f, noise_var / link.dmrs.num_symbols)
-        return Filters(w_f, jax.vmap(antenna_filter)(r_s, error))
+        """The filters of each user.
 
-    @full_precision
+        Args:
+            link: The receiver's set-up.
+            scsi: Statistics with a leading user axis.
+            noise_var: Noise variance on one resource element and antenna.
+
+        Returns:
+            The state that :meth:`apply` takes.
+        """
+        scsi, noise_var = at_unit_power(confirmed(scsi), noise_var)
+        r_f = map_items(partial(user_correlation, link), scsi)  # (11)
+        r_s = jax.vmap(partial(user_antenna_covariance, link))(scsi)  # (13)
+        covers, error = cover_filters(link, r_f, r_s, noise_var / link.dmrs.num_symbols)
+        interpolate = interpolator(self.interpolation, link, scsi, first_arrival_s(scsi), error)
+        return Filters(covers, interpolate)
+
     def apply(self, link: Link, state: Filters, y: Received) -> Channels:
-        """Filter one slot. Both products are real, and act on real and imaginary parts at once."""
-        dmrs, covers, (w_f, w_s) = link.dmrs, link.dmrs.covers, state
-        y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)
-        separated = w_f @ split(to_real_basis(y_ls, axis=1))
-        separated = separated.reshape(*covers.members.shape, dmrs.num_pilots, -1)
-        denoised = separated[covers.of_user, covers.seat_of_user] @ acting_on_parts(w_s.mT)
-        h_tilde = remove_code(dmrs, from_real_basis(join(denoised), axis=1))
-        h_hat = interpolate(h_tilde, dmrs.pilot_subcarriers, dmrs.num_subcarriers)
-        return h_hat.reshape(link.channel_shape)
+        """Filter one slot.
+
+        Args:
+            link: The receiver's set-up.
+            state: What :meth:`prepare` returned.
+            y: The received DMRS, ``(symbol, subcarrier, row, column)``.
+
+        Returns:
+            The channels, ``(user, subcarrier, row, column)``.
+        """
+        dmrs, covers = link.dmrs, link.dmrs.covers
+
+        def of_cover(cover: tuple[CoverFilters, Array]) -> Complex[Array, "seat pilot antenna"]:
+            (r_u, r_yy_inverse, w_s), y_ls = cover
+            h_hat = r_u.times(r_yy_inverse.times(y_ls.T))  # (9)
+            return w_s.times(h_hat)  # (12)
+
+        y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)  # (6), (7)
+        coded = map_items(of_cover, (state.covers, y_ls))[covers.of_user, covers.seat_of_user]
+        return state.interpolate(link, remove_code(dmrs, coded))
 
 
-@full_precision
-def frequency_filters(
-    link: Link, r_f: Complex[Array, "user lag"], noise_var: Scalar
-) -> tuple[Float[Array, "cover seat*pilot pilot"], Float[Array, " user"]]:
-    """``W^f`` and its mean square error ``e``, from the first column of each user's ``R^f``."""
-    dmrs, covers = link.dmrs, link.dmrs.covers
-    on_pilots = partial(real_toeplitz, samples=dmrs.pilot_offsets)
-    identity = jnp.eye(dmrs.num_pilots, dtype=r_f.real.dtype)
+def cover_filters(
+    link: Link,
+    r_f: Complex[Array, "user lag"],
+    r_s: Float[Array, "user antenna antenna"],
+    noise_var: Scalar,
+    antenna_noise_var: Scalar | None = None,
+) -> tuple[CoverFilters, Float[Array, " user"]]:
+    """The filters of each cover, and the first stage's mean square error ``e`` for each user.
 
-    def of_cover(columns: tuple[Array, Array]) -> tuple[Array, Array]:
-        r_u, r_sum = jax.vmap(on_pilots)(columns[0]), on_pilots(columns[1])
-        w_f = _loaded_solve(r_sum, noise_var, r_u.reshape(-1, dmrs.num_pilots).T).T
-        # tr(R_u - W R_u) = tr(W (sum_k R_k - R_u + noise)), which has no large terms that cancel.
-        error = jnp.sum(w_f.reshape(r_u.shape) * (r_sum - r_u + noise_var * identity), axis=(1, 2))
-        return w_f, jnp.maximum(error, 0) / dmrs.num_pilots
+    Args:
+        link: The receiver's set-up.
+        r_f: The first column of each ``R^f``.
+        r_s: The real form of each ``R^s``.
+        noise_var: The noise variance in ``Y^LS``.
+        antenna_noise_var: What the second stage takes as its noise in place of ``e``.
+    """
+    covers, pilots = link.dmrs.covers, link.dmrs.pilot_offsets.reshape(-1, link.dmrs.dmrs_type)
 
-    coded = with_code(link, r_f)
-    w_f, error = jax.lax.map(of_cover, (coded[covers.members], sum_over_covers(link, coded)))
-    return w_f, error[covers.of_user, covers.seat_of_user]
+    def of_cover(seats: tuple[Array, Array]) -> tuple[CoverFilters, Float[Array, " seat"]]:
+        coded, r_s = seats
+        r_u = Covariance.at(coded, pilots)  # (10)
+        r_yy_inverse = Inverse.of(real_covariance(coded.sum(axis=0), pilots), noise_var)  # (10)
+        error = mean_square_errors(r_u, r_yy_inverse, noise_var)
+        w_s = Denoiser.of(r_s, error if antenna_noise_var is None else antenna_noise_var)  # (12)
+        return CoverFilters(r_u, r_yy_inverse, w_s), error
 
-
-@full_precision
-def antenna_filter(
-    r_s: Complex[Array, "antenna antenna"], noise_var: Scalar
-) -> Complex[Array, "antenna antenna"]:
-    """``W^s``."""
-    return _loaded_solve(r_s, noise_var, r_s).conj().T
-
-
-def _loaded_solve(
-    covariance: Inexact[Array, "n n"], noise_var: Scalar, right: Inexact[Array, "n k"]
-) -> Inexact[Array, "n k"]:
-    """``(covariance + noise_var I)^-1 right``."""
-    size = len(covariance)
-    loading = jnp.maximum(noise_var, rounding_floor(jnp.trace(covariance).real / size, size))
-    loaded = covariance + loading * jnp.eye(size, dtype=covariance.dtype)
-    return cho_solve(cho_factor(loaded, lower=True), right)
+    coded = jnp.where(covers.seated[..., None], with_code(link, r_f)[covers.members], 0)
+    filters, error = map_items(of_cover, (coded, r_s[covers.members]))
+    return filters, error[covers.of_user, covers.seat_of_user]

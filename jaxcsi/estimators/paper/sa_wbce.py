@@ -1,18 +1,21 @@
-"""The SCSI-assisted windowed Bayesian channel estimator, in band matrices throughout."""
+"""The SCSI-assisted windowed Bayesian channel estimator, in band matrices throughout.
 
-import math
+Numbers in brackets are those of the paper's equations.
+"""
+
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
-from jaxcsi._tracing import full_precision, settings
-from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
+from jaxcsi._tracing import settings
+from jaxcsi.dmrs.despread import despread_time, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.paper.windowed_dft import WindowedDft, beam_domain, delay_domain
+from jaxcsi.estimators.paper.interpolation import Interpolator, check_interpolation, interpolator
 from jaxcsi.estimators.paper.windows import (
     check_heights,
     check_window_settings,
@@ -21,17 +24,19 @@ from jaxcsi.estimators.paper.windows import (
 )
 from jaxcsi.estimators.prior import (
     at_unit_power,
+    confirmed,
+    first_arrival_s,
     moving_correlation,
     moving_directions,
     place_diffuse_power,
-    rounding_floor,
     sum_over_covers,
     with_code,
 )
-from jaxcsi.linalg import banded, rounding
+from jaxcsi.linalg import banded
 from jaxcsi.linalg.banded import Band, Factor
+from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.phasor import phasor
-from jaxcsi.linalg.real_form import acting_on_parts, join, split
+from jaxcsi.linalg.windowed_dft import WindowedDft, mix_columns
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
 
@@ -39,25 +44,32 @@ from jaxcsi.scsi.records import Scsi
 MAX_CORES = 32
 
 
-class BandFilters(NamedTuple):
-    """What :class:`SaWbce` keeps between slots.
+class CoverBands(NamedTuple):
+    """Both stages for the users of a cover.
 
     Attributes:
-        own: Each user's delay-domain covariance. One product serves all seats of a cover.
-        received: The factored covariance of each cover's signal and noise.
-        antenna: The transpose of each user's antenna filter.
+        r_tau: ``R^tau`` for each seat.
+        gamma: Algorithm 1's ``Gamma = (sum_k R^tau_k + noise Xi_f)^-1``, as a band factor.
+        w_s: The transpose of each seat's antenna filter.
     """
 
-    own: Float[Array, "cover block seat row 3*row"]
-    received: Factor
-    antenna: Complex[Array, "user antenna antenna"]
+    r_tau: Float[Array, "*cover seat block row 3*row"]
+    gamma: Factor
+    w_s: Complex[Array, "*cover seat antenna antenna"]
+
+
+class BandFilters(NamedTuple):
+    """What :class:`SaWbce` keeps between slots."""
+
+    covers: CoverBands
+    interpolate: Interpolator
 
 
 @settings
 class SaWbce:
     """SA-BCE in the delay and beam domains, where windows make its covariances narrow bands.
 
-    With ``R^`` for the band of ``F^H Lambda R Lambda F`` and ``Xi = F^H Lambda^2 F``::
+    With ``R^`` for the band of ``F^H Lambda R Lambda F`` and ``Xi = F^H Lambda^2 F``, (16) is::
 
         H_hat_u     = C_u^H Lambda_f^-1 F R^_u (sum_k R^_k + sigma^2 / T_p Xi_f)^-1 F^H Lambda_f Y
         H_tilde_u^T = Lambda_s^-1 F R^_u (R^_u + e_u Xi_s)^-1 F^H Lambda_s H_hat_u^T
@@ -65,7 +77,7 @@ class SaWbce:
     The model is that of :class:`SaBce`, which this equals once the bands hold the whole matrices.
     Bands are circular, and are cut so that they stay semidefinite; ``docs/sa-wbce.md`` says how.
 
-    Attributes:
+    Args:
         window: ``"kaiser"``, ``"hamming"`` or ``"rectangular"``; on the pilots and along the
             array's longer side.
         kaiser_beta: Shape of the Kaiser window, from 0 (rectangular) to 9.
@@ -74,6 +86,7 @@ class SaWbce:
         delay_window: Replaces ``window`` on the pilots: positive heights, evenly spaced from the
             window's middle to its edge, such as :func:`learn_window` finds.
         beam_window: The same for the array.
+        interpolation: ``"linear"``, as in the paper, or ``"wiener"``.
     """
 
     database: ClassVar[DatabaseUse] = "required"
@@ -84,6 +97,7 @@ class SaWbce:
     beam_band: int = 20
     delay_window: tuple[float, ...] | Float[Array, " knot"] | None = None
     beam_window: tuple[float, ...] | Float[Array, " knot"] | None = None
+    interpolation: str = "linear"
 
     def __post_init__(self) -> None:
         check_window_settings(
@@ -91,163 +105,146 @@ class SaWbce:
         )
         check_heights("delay_window", self.delay_window)
         check_heights("beam_window", self.beam_window)
+        check_interpolation(self.interpolation)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> BandFilters:
-        """Build and factor the bands: ``O(N (L + B log N + B^2))`` for a user with L paths."""
-        scsi, noise_var = at_unit_power(scsi, noise_var)
+        """Build and factor the bands: ``O(N (L + B log N + B^2))`` for a user with L paths.
+
+        Args:
+            link: The receiver's set-up.
+            scsi: Statistics with a leading user axis.
+            noise_var: Noise variance on one resource element and antenna.
+
+        Returns:
+            The state that :meth:`apply` takes.
+        """
+        scsi, noise_var = at_unit_power(confirmed(scsi), noise_var)
         delays, beams = self._domains(link, noise_var.dtype)
-        covers, noise = link.dmrs.covers, noise_var / link.dmrs.num_symbols
+        covers, noise_var = link.dmrs.covers, noise_var / link.dmrs.num_symbols
 
-        def stage_one(signal: Band, power: Scalar, seats: Array) -> tuple[Factor, Array]:
-            total = _with_noise(delays, signal, power, noise)
-            factor = banded.cholesky(delays.circle, total)
-            return factor, _mean_square_errors(delays, seats, total, factor)
+        def first_stage(r_tau: Array, r_sum: Band, power: Scalar) -> tuple[Factor, Array]:
+            r_yy = delays.with_noise(r_sum, power, noise_var)
+            gamma = banded.cholesky(delays.circle, r_yy)  # (16)
+            return gamma, delays.mean_square_errors(r_tau, r_yy, gamma)
 
-        own = _delay_covariances(link, delays, scsi)
-        seated = own[covers.members].swapaxes(1, 2)
-        factor, error = jax.vmap(stage_one)(
-            sum_over_covers(link, own), sum_over_covers(link, scsi.total_power), seated
-        )
+        r_tau = _delay_covariances(link, delays, scsi)  # (17), (18)
+        sums = (sum_over_covers(link, x) for x in (r_tau, scsi.total_power))
+        gamma, error = jax.vmap(first_stage)(r_tau[covers.members], *sums)
         error = error[covers.of_user, covers.seat_of_user]
+        w_s = jax.vmap(partial(_antenna_filter, link, beams))(scsi, error)  # (16)
+
         return BandFilters(
-            seated, factor, jax.vmap(partial(_antenna_filter, link, beams))(scsi, error)
+            CoverBands(r_tau[covers.members], gamma, w_s[covers.members]),
+            interpolator(self.interpolation, link, scsi, first_arrival_s(scsi), error),
         )
 
-    @full_precision
     def apply(self, link: Link, state: BandFilters, y: Received) -> Channels:
-        """Filter one slot: an FFT and a band solve for each cover, a band product for each user."""
+        """Filter one slot: an FFT and a band solve for each cover, a band product for each user.
+
+        Args:
+            link: The receiver's set-up.
+            state: What :meth:`prepare` returned.
+            y: The received DMRS, ``(symbol, subcarrier, row, column)``.
+
+        Returns:
+            The channels, ``(user, subcarrier, row, column)``.
+        """
         dmrs, covers = link.dmrs, link.dmrs.covers
         delays, _ = self._domains(link, y.real.dtype)
 
-        def separate(own: Array, factor: Factor, y_ls: Array) -> Array:
-            solved = banded.solve(factor, split(delays.analyse(y_ls.T)))
-            return jax.vmap(banded.multiply, (1, None))(own, solved)
+        def of_cover(cover: tuple[CoverBands, Array]) -> Complex[Array, "seat antenna pilot"]:
+            (r_tau, gamma, w_s), y_ls = cover
+            solved = banded.solve(gamma, delays.analyse(y_ls.T))  # Gamma F^H Lambda_f Y^LS
+            h_hat = jax.vmap(banded.multiply, (0, None))(r_tau, solved)  # (16), first line
+            h_tilde = jax.vmap(mix_columns)(h_hat, w_s)  # (16), second line
+            # The stages act on different axes, so Lambda_f^-1 F can wait until both are done.
+            return jax.vmap(delays.synthesise)(h_tilde)
 
-        y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)
-        parts = jax.vmap(separate)(state.own, state.received, y_ls)
-        parts = parts[covers.of_user, covers.seat_of_user]
-        # The stages act on different axes, so the second need not wait for the inverse FFT.
-        spectrum = join(jnp.einsum("ubrm,umn->ubrn", parts, acting_on_parts(state.antenna)))
-        h_pilot = remove_code(dmrs, jax.vmap(delays.synthesise)(spectrum).mT)
-        h_hat = interpolate(h_pilot, dmrs.pilot_subcarriers, dmrs.num_subcarriers)
-        return h_hat.reshape(link.channel_shape)
+        y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)  # (6), (7)
+        coded = map_items(of_cover, (state.covers, y_ls))[covers.of_user, covers.seat_of_user]
+        return state.interpolate(link, remove_code(dmrs, coded.mT))
 
     def windows(
-        self, num_pilots: int, num_elements: int, dtype: Any = float
+        self, num_pilots: int, num_elements: int, dtype: DTypeLike = float
     ) -> tuple[Float[Array, " num_pilots"], Float[Array, " num_elements"]]:
-        """The windows in use, on this many pilots and elements of the array's longer side."""
+        """The windows in use.
 
-        def window(heights: Any, size: int) -> Float[Array, " size"]:
+        Args:
+            num_pilots: The samples of the first.
+            num_elements: The samples of the second, along the array's longer side.
+            dtype: Their precision.
+
+        Returns:
+            The diagonals of ``Lambda_f`` and, along that side, of ``Lambda_s``.
+        """
+
+        def window(heights: tuple[float, ...] | Array | None, size: int) -> Float[Array, " size"]:
             if heights is None:
                 return named_window(self.window, self.kaiser_beta, size, dtype)
             return tabulated_window(heights, size, dtype)
 
         return window(self.delay_window, num_pilots), window(self.beam_window, num_elements)
 
-    def _domains(self, link: Link, dtype: Any) -> tuple[WindowedDft, WindowedDft]:
-        dmrs, array = link.dmrs, link.array
-        on_pilots, on_array = self.windows(dmrs.num_pilots, max(array.rows, array.columns), dtype)
+    def _domains(self, link: Link, dtype: DTypeLike) -> tuple[WindowedDft, WindowedDft]:
+        """``F^H Lambda_f`` and ``F^H Lambda_s``, with the bins of one path next to each other."""
+        size, shape = link.dmrs.num_pilots, (link.array.rows, link.array.columns)
+        on_pilots, on_side = self.windows(size, max(shape), dtype)
+        # Type 2 pilots come in pairs, which puts a path at bins i and i + N / 2 at once.
+        delay_bins = np.arange(size).reshape(link.dmrs.dmrs_type, -1).T.ravel()
+        # Beams run fastest along the array's shorter side, and the window along its longer one.
+        beam_bins = np.arange(link.array.size).reshape(shape)
+        if shape[0] <= shape[1]:
+            beam_bins, on_array = beam_bins.T, jnp.tile(on_side, shape[0])
+        else:
+            on_array = jnp.repeat(on_side, shape[1])
         return (
-            delay_domain(dmrs, self.delay_band, on_pilots),
-            beam_domain(array, self.beam_band, on_array),
+            WindowedDft((size,), delay_bins, self.delay_band, on_pilots),
+            WindowedDft(shape, beam_bins.ravel(), self.beam_band, on_array),
         )
 
 
-@full_precision
 def _delay_covariances(
-    link: Link, domain: WindowedDft, scsi: Scsi
+    link: Link, delays: WindowedDft, scsi: Scsi
 ) -> Float[Array, "user block row 3*row"]:
-    """Each user's band: its sharpest strong paths with a core each, and all else tapered."""
-    dmrs, paths = link.dmrs, scsi.paths
-    near, anywhere = jax.vmap(place_diffuse_power)(scsi)
-    power = paths.power + near
-
-    def smooth(power: Float[Array, "user path"]) -> Array:
-        r_f = jax.lax.map(lambda user: moving_correlation(link, *user), (scsi, power, anywhere))
-        return domain.smooth_covariances(with_code(link, r_f), dmrs.pilot_offsets)
-
-    if domain.circle.is_full:
-        return smooth(power)
-    # A path is sharp as far as it stays coherent from one end of the allocation to the other.
-    turn = 2 * np.pi * link.subcarrier_spacing_hz * dmrs.num_subcarriers * scsi.delay_jitter_s
-    sharp, chosen = jax.lax.top_k(power / (1 + turn**2 / 2), min(MAX_CORES, power.shape[1]))
-    delay_s, jitter_s = (
-        jnp.take_along_axis(x, chosen, axis=1) for x in (paths.delay_s, scsi.delay_jitter_s)
-    )
-    # Two halves, one RMS jitter to each side, have the moving path's mean and variance.
-    halves = jnp.hstack([delay_s - jitter_s, delay_s + jitter_s]), jnp.tile(sharp / 2, 2)
-    rest = power.at[np.arange(len(power))[:, None], chosen].add(-sharp)
-    return _still_paths(link, domain, *halves) + smooth(rest)
-
-
-def _still_paths(
-    link: Link,
-    domain: WindowedDft,
-    delay_s: Float[Array, "user path"],
-    power: Float[Array, "user path"],
-) -> Float[Array, "user block row 3*row"]:
-    dmrs = link.dmrs
+    """``R^tau`` of (17) and (18): the sharpest strong paths with a core each, all else tapered."""
+    dmrs, spacing_hz = link.dmrs, link.subcarrier_spacing_hz
     centred = dmrs.pilot_offsets - dmrs.pilot_offsets.mean()
-    code = np.exp(2j * np.pi * np.outer(dmrs.cyclic_shift, centred) / dmrs.code_period)
-    # Pilots repeat from PRB to PRB, so two short tables give every steering vector.
-    run = dmrs.num_pilots // dmrs.num_prb * math.isqrt(dmrs.num_prb // 4 + 1)
-    cycles = -link.subcarrier_spacing_hz * delay_s[..., None]
-    fine = phasor(cycles * jnp.asarray(centred[:run], cycles.dtype))
-    coarse = phasor(cycles * jnp.asarray(dmrs.pilot_offsets[::run], cycles.dtype))
+    codes = np.exp(2j * np.pi * np.outer(dmrs.cyclic_shift, centred) / dmrs.code_period)
 
-    def sharp(user: tuple[Array, Array, Array, Array]) -> Band:
-        coarse, fine, code, power = user
-        steering = (coarse[:, :, None] * fine[:, None]).reshape(len(power), -1)
-        return domain.path_covariance(code * steering[:, : dmrs.num_pilots], power)
+    def cores_and_rest(user: tuple[Scsi, Array]) -> tuple[Band | float, Complex[Array, " lag"]]:
+        scsi, code = user
+        near, anywhere = place_diffuse_power(scsi)
+        power, origin_s = scsi.paths.power + near, first_arrival_s(scsi)
+        if delays.circle.is_full:
+            return 0.0, moving_correlation(link, scsi, power, anywhere, origin_s)
+        # A path is sharp as far as it stays coherent from one end of the allocation to the other.
+        turn = 2 * np.pi * spacing_hz * dmrs.num_subcarriers * scsi.delay_jitter_s
+        sharp, chosen = jax.lax.top_k(power / (1 + turn**2 / 2), min(MAX_CORES, len(power)))
+        # Two halves, one RMS jitter to each side, have the moving path's mean and variance.
+        sides = jnp.asarray([[-1], [1]], power.dtype)
+        delay_s = (scsi.paths.delay_s + sides * scsi.delay_jitter_s)[:, chosen].reshape(-1, 1)
+        b = code * phasor(-delay_s * jnp.asarray(spacing_hz * centred, power.dtype))
+        cores = delays.path_covariance(b, jnp.tile(sharp / 2, 2))
+        rest = power.at[chosen].add(-sharp)
+        return cores, moving_correlation(link, scsi, rest, anywhere, origin_s)
 
-    # One user at a time: its paths' spectra then stay in the cache.
-    return jax.lax.map(sharp, (coarse, fine, jnp.asarray(code, fine.dtype), power))
-
-
-def _with_noise(domain: WindowedDft, signal: Band, power: Scalar, noise_var: Scalar) -> Band:
-    """``signal + noise_var Xi``, kept definite in spite of rounding."""
-    eps = jnp.finfo(signal.dtype).eps
-    loading = jnp.maximum(noise_var, rounding_floor(power + eps, domain.circle.size))
-    total = signal + loading * domain.white_covariance()
-    # A steep window takes Xi's least eigenvalue below the rounding of the larger entries.
-    return total * (1 + rounding.DIAGONAL(total) * banded.diagonal_mask(total))
-
-
-def _mean_square_errors(
-    domain: WindowedDft, seats: Float[Array, "block seat row 3*row"], total: Band, factor: Factor
-) -> Float[Array, " seat"]:
-    """Stage one's error on a pilot, ``tr(Lambda^-1 F R S^-1 (S - R) F^H Lambda^-1) / N``.
-
-    Bins that lie a block apart hardly interact, so one probe measures a row of every block at
-    once. Signs that follow no period keep what interaction there is from adding up. With a single
-    block the trace is exact.
-    """
-    used = domain.circle.used
-    row = np.arange(used.size).reshape(used.shape)
-    sign = np.where(row**2 * np.sqrt(2) % 1 < 0.5, 1, -1) * used
-    comb = jnp.asarray(sign[..., None] * np.eye(used.shape[1]), total.dtype)
-    probes = domain.analyse_real(domain.synthesise(comb + 0j) / domain.window)
-    received = banded.multiply(total, probes)
-
-    def error(own: Band) -> Scalar:
-        wanted = banded.multiply(own, probes)
-        return jnp.sum(wanted * banded.solve(factor, received - wanted))
-
-    return jnp.maximum(jax.vmap(error, 1)(seats), 0) / domain.circle.size
+    dtype = jnp.result_type(scsi.paths.power, 1j)
+    cores, rest = map_items(cores_and_rest, (scsi, jnp.asarray(codes, dtype)))
+    tapered = delays.smooth_covariances(with_code(link, rest), dmrs.pilot_offsets)
+    return tapered if delays.circle.is_full else tapered + cores
 
 
 def _antenna_filter(
-    link: Link, domain: WindowedDft, scsi: Scsi, noise_var: Scalar
+    link: Link, beams: WindowedDft, scsi: Scsi, error: Scalar
 ) -> Complex[Array, "antenna antenna"]:
-    """Stage two's response to each antenna; one product then filters every pilot."""
+    """The second line of (16), applied to each antenna's impulse; one product then filters all."""
     paths, array = moving_directions(scsi), link.array
     row, column = np.indices((array.rows, array.columns)).reshape(2, -1)
-    up, across = (jnp.asarray(n - n.mean(), paths.power.dtype) for n in (row, column))
-    steering = phasor(
-        (jnp.outer(paths.cos_vertical, up) + jnp.outer(paths.cos_horizontal, across)) / 2
-    )
-    known = domain.path_covariance(steering, paths.power)
-    own = known + scsi.diffuse_power * domain.white_covariance()
-    factor = banded.cholesky(domain.circle, _with_noise(domain, own, scsi.total_power, noise_var))
-    impulses = split(domain.analyse(jnp.eye(array.size, dtype=steering.dtype)))
-    return domain.synthesise(join(banded.multiply(own, banded.solve(factor, impulses))))
+    up, across = (jnp.asarray((n - n.mean()) / 2, paths.power.dtype) for n in (row, column))
+    a = phasor(jnp.outer(paths.cos_vertical, up) + jnp.outer(paths.cos_horizontal, across))
+    r_a = (
+        beams.path_covariance(a, paths.power) + scsi.diffuse_power * beams.white_covariance
+    )  # (17)
+    factor = banded.cholesky(beams.circle, beams.with_noise(r_a, scsi.total_power, error))
+    omega = banded.solve(factor, beams.analyse(jnp.eye(array.size, dtype=a.dtype)))  # Algorithm 1
+    return beams.synthesise(banded.multiply(r_a, omega))

@@ -1,4 +1,7 @@
-"""SA-WBCE as the paper prints it, to show what each correction buys."""
+"""SA-WBCE as the paper prints it, to show what each correction buys.
+
+Numbers in brackets are those of the paper's equations.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -70,15 +73,15 @@ class SaWbcePrinted:
         # The barrier spares the compiler seconds of multiplying out constant matrices.
         dft = jax.lax.optimization_barrier(jnp.asarray(_dft(dmrs.num_pilots), coded.dtype))
         taper = window(dmrs.num_pilots)
-        own = _cut_covariance(dft, taper, coded, power, self.delay_band)
+        own = _cut_covariance(dft, taper, coded, power, self.delay_band)  # (17), (18)
         shared = jax.ops.segment_sum(own, covers.of_user, len(covers.members))
-        frequency = dft / taper[:, None] @ own @ _gain(dft, taper, shared)[covers.of_user]
+        frequency = dft / taper[:, None] @ own @ _gain(dft, taper, shared)[covers.of_user]  # (16)
 
         steering = jax.vmap(array_steering, (0, None))(scsi.paths, array)
         dft = jnp.asarray(np.kron(_dft(array.rows), _dft(array.columns)), coded.dtype)
         taper = jnp.kron(window(array.rows), window(array.columns))
-        own = _cut_covariance(dft, taper, steering, power, self.beam_band)
-        return DenseFilters(frequency, dft / taper[:, None] @ own @ _gain(dft, taper, own))
+        own = _cut_covariance(dft, taper, steering, power, self.beam_band)  # (17), (18)
+        return DenseFilters(frequency, dft / taper[:, None] @ own @ _gain(dft, taper, own))  # (16)
 
     @full_precision
     def apply(self, link: Link, state: DenseFilters, y: Received) -> Channels:

@@ -1,11 +1,11 @@
 """The windows of SA-WBCE. All are positive and symmetric about their middle."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcsi._tracing import check_range, full_precision
@@ -36,14 +36,16 @@ WINDOWS: dict[str, Callable[[np.ndarray, Array], ArrayLike]] = {
 }
 
 
-def named_window(name: str, beta: ArrayLike, size: int, dtype: Any) -> Float[Array, " size"]:
+def named_window(name: str, beta: ArrayLike, size: int, dtype: DTypeLike) -> Float[Array, " size"]:
     """One of :data:`WINDOWS` on ``size`` samples, as NumPy defines it."""
     shape = choose("window", name, WINDOWS)
     return jnp.asarray(shape(_from_middle(size), jnp.asarray(beta, dtype)), dtype)
 
 
 @full_precision
-def tabulated_window(heights: ArrayLike, size: int, dtype: Any) -> Float[Array, " size"]:
+def tabulated_window(
+    heights: ArrayLike | tuple[float, ...], size: int, dtype: DTypeLike
+) -> Float[Array, " size"]:
     """The window through ``heights``, which are evenly spaced from its middle to its edge."""
     heights = jnp.asarray(heights, dtype)
     place = _from_middle(size) * (heights.size - 1)
@@ -61,7 +63,7 @@ def check_window_settings(window: str, kaiser_beta: float, **bands: int) -> None
         check_range(name, band, 0)
 
 
-def check_heights(name: str, heights: Any) -> None:
+def check_heights(name: str, heights: object) -> None:
     """Refuse heights that :func:`tabulated_window` could not use; None and tracers pass."""
     if heights is None or any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(heights)):
         return

@@ -1,4 +1,4 @@
-"""The delay and beam domains, in which windowed covariances are real band matrices.
+"""The domain of a windowed DFT, in which covariances are real band matrices.
 
 The DFT counts its phase from the middle sample. A steering vector that does the same, times a
 symmetric window, then has a real transform. Bins are ordered so that those which one path fills
@@ -14,10 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxcsi.dmrs.config import Dmrs
+from jaxcsi.linalg import banded, rounding
 from jaxcsi.linalg.banded import Band, Circle, Vectors, banded_covariance, diagonal_mask
-from jaxcsi.linalg.real_form import split
-from jaxcsi.paths import PlanarArray
+from jaxcsi.linalg.pick import pick
+from jaxcsi.linalg.real_form import acting_on_parts, join, split
+from jaxcsi.linalg.stationary import aperiodic_signs, at_lags
+
+Scalar = Float[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,24 +44,24 @@ class WindowedDft:
         """The layout of vectors and band matrices in this domain."""
         return Circle(math.prod(self.shape), self.band)
 
-    def analyse(self, x: Complex[Array, "column sample"]) -> Complex[Array, "block row column"]:
-        """``F^H Lambda x``."""
+    def analyse(self, x: Complex[Array, "column sample"]) -> Vectors:
+        """``F^H Lambda x``, with real and imaginary parts side by side."""
         circle, bins = self.circle, self.bins[self.circle.place]
         phase = jnp.asarray(self._centring[bins] * circle.used, x.dtype)
-        return _pick(self._fft(self.window * x, inverse=True).T, bins) * phase[..., None]
+        return split(pick(self._fft(self.window * x, inverse=True).T, bins) * phase[..., None])
 
-    def synthesise(self, x: Complex[Array, "block row column"]) -> Complex[Array, "column sample"]:
-        """``Lambda^-1 F x``."""
-        circle = self.circle
+    def synthesise(self, parts: Vectors) -> Complex[Array, "column sample"]:
+        """``Lambda^-1 F x``, the inverse of :meth:`analyse`."""
+        circle, x = self.circle, join(parts)
         rows = np.argsort(self.bins[circle.place[circle.used]])
-        spectrum = _pick(x.reshape(-1, x.shape[-1]), rows).T
+        spectrum = pick(x.reshape(-1, x.shape[-1]), rows).T
         spectrum = spectrum * jnp.asarray(self._centring.conj(), x.dtype)
         return self._fft(spectrum, inverse=False) * (1 / self.window)
 
     def analyse_real(self, x: Complex[Array, "column sample"]) -> Vectors:
         """:meth:`analyse` for vectors that reversal conjugates, two in each FFT."""
         first, second = jnp.split(jnp.pad(x, ((0, len(x) % 2), (0, 0))), 2)
-        return split(self.analyse(first + 1j * second))[..., : len(x)]
+        return self.analyse(first + 1j * second)[..., : len(x)]
 
     def path_covariance(
         self, steering: Complex[Array, "path sample"], power: Float[Array, " path"]
@@ -66,6 +69,7 @@ class WindowedDft:
         """The paper's banded ``R^``, from steering vectors whose phase is 0 in the middle."""
         return banded_covariance(self.circle, self.analyse_real(steering), power)
 
+    @property
     def white_covariance(self) -> Band:
         """The paper's ``Xi``, with what the band cuts from a row added to its diagonal.
 
@@ -76,7 +80,7 @@ class WindowedDft:
         spectrum = self._fft(squared, inverse=True)[0]
         index = np.array(np.unravel_index(self.bins, self.shape))
         lag = np.ravel_multi_index(tuple(index[:, i] - index[:, j]), self.shape, mode="wrap")
-        white = self._centred(_pick(spectrum, lag), inside)
+        white = self._centred(pick(spectrum, lag), inside)
         if self.circle.is_full:
             return white
         cut = jnp.maximum(jnp.abs(spectrum).sum() - jnp.abs(white).sum(axis=-1, keepdims=True), 0)
@@ -98,17 +102,46 @@ class WindowedDft:
         halves = jnp.fft.fft(
             self._window_before_taper() * (np.arange(size) % 2 == parity), 2 * size
         ).T
-        moved = _pick(halves, (step - 2 * shifts[:, None]) % (2 * size)).transpose(2, 0, 1)
+        moved = pick(halves, (step - 2 * shifts[:, None]) % (2 * size)).transpose(2, 0, 1)
         ambiguity = jnp.fft.ifft(halves.sum(axis=1) * moved.conj())
 
         start = np.where(step >= 0, parity, size - 2 + parity)
         lag = offsets[np.clip(start + step, 0, size - 1)] - offsets[start]
-        at_step = jnp.moveaxis(_pick(correlation.T, abs(lag)), -1, 0)
-        terms = ambiguity * jnp.where(lag >= 0, at_step, at_step.conj())[:, :, None]
+        terms = ambiguity * at_lags(correlation, lag)[:, :, None]
         early, late = jnp.split(terms[:, 0] + terms[:, 1], 2, axis=-1)
         diagonals = jnp.fft.ifft(early + late)
-        entries = jax.vmap(lambda d: _pick(d.ravel(), which * size + self.bins[i]))(diagonals)
+        entries = jax.vmap(lambda d: pick(d.ravel(), which * size + self.bins[i]))(diagonals)
         return self._centred(entries, self.circle.taper)
+
+    def with_noise(self, signal: Band, power: Scalar, noise_var: Scalar) -> Band:
+        """``signal + noise_var Xi`` for a signal of this power, kept definite despite rounding."""
+        least = (
+            rounding.COVARIANCE(signal) * self.circle.size * (power + jnp.finfo(power.dtype).eps)
+        )
+        total = signal + jnp.maximum(noise_var, least) * self.white_covariance
+        # A steep window takes Xi's least eigenvalue below the rounding of the larger entries.
+        return total * (1 + rounding.DIAGONAL(total) * diagonal_mask(total))
+
+    def mean_square_errors(
+        self, parts: Float[Array, "part block row 3*row"], total: Band, factor: banded.Factor
+    ) -> Float[Array, " part"]:
+        """The error on one sample of each part's Wiener estimate from a sum of covariance ``S``.
+
+        It is ``tr(Lambda^-1 F R S^-1 (S - R) F^H Lambda^-1) / N``. Bins that lie a block apart
+        hardly interact, so one probe measures a row of every block at once. With a single block
+        the trace is exact.
+        """
+        used = self.circle.used
+        sign = aperiodic_signs(np.arange(used.size).reshape(used.shape)) * used
+        comb = jnp.asarray(sign[..., None] * np.eye(used.shape[1], 2 * used.shape[1]), total.dtype)
+        probes = self.analyse_real(self.synthesise(comb) / self.window)
+        received = banded.multiply(total, probes)
+
+        def error(own: Band) -> Scalar:
+            wanted = banded.multiply(own, probes)
+            return jnp.sum(wanted * banded.solve(factor, received - wanted))
+
+        return jnp.maximum(jax.vmap(error)(parts), 0) / self.circle.size
 
     def _window_before_taper(self) -> Float[Array, " sample"]:
         """Tapering blurs the squared window, which lifts its low edges; lower them by as much."""
@@ -140,23 +173,6 @@ class WindowedDft:
         return transform(x.reshape(-1, *self.shape), axes=axes, norm="ortho").reshape(x.shape)
 
 
-def _pick(table: Array, rows: Int[np.ndarray, "..."]) -> Array:
-    """``table[rows]`` without the index arithmetic, which XLA is slow to fold away."""
-    return table.at[rows.astype(np.int32)].get(
-        mode="promise_in_bounds", wrap_negative_indices=False
-    )
-
-
-def delay_domain(dmrs: Dmrs, band: int, window: Float[Array, " pilot"]) -> WindowedDft:
-    """Type 2 pilots come in pairs, which puts a path at bins ``i`` and ``i + N / 2`` at once."""
-    size = dmrs.num_pilots
-    return WindowedDft((size,), np.arange(size).reshape(dmrs.dmrs_type, -1).T.ravel(), band, window)
-
-
-def beam_domain(array: PlanarArray, band: int, window: Float[Array, " element"]) -> WindowedDft:
-    """Beams run fastest along the array's shorter side; ``window`` tapers the longer one."""
-    shape = array.rows, array.columns
-    bins = np.arange(array.size).reshape(shape)
-    if array.rows <= array.columns:
-        return WindowedDft(shape, bins.T.ravel(), band, jnp.tile(window, array.rows))
-    return WindowedDft(shape, bins.ravel(), band, jnp.repeat(window, array.columns))
+def mix_columns(x: Vectors, matrix: Complex[Array, "column column"]) -> Vectors:
+    """``x @ matrix`` for spectra as :meth:`WindowedDft.analyse` returns them."""
+    return jnp.matmul(x, acting_on_parts(matrix), precision="highest")

@@ -1,0 +1,145 @@
+"""Covariances of a stationary process at evenly spaced samples or groups of samples.
+
+Each acts on the rows of its argument, along the last axis. Products go through FFTs and solves
+through the real form, so no user's covariance is ever written out.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Int
+from scipy.fft import next_fast_len
+
+from jaxcsi._tracing import full_precision
+from jaxcsi.linalg import rounding
+from jaxcsi.linalg.cholesky import inverse_factor
+from jaxcsi.linalg.pick import pick
+from jaxcsi.linalg.real_form import from_real_basis, join, split, to_real_basis
+
+Rows = Complex[Array, "*batch row sample"]
+
+# They measure a trace to about 25 % over the root of the matrix's rank.
+_NUM_PROBES = 32
+
+
+class Covariance(NamedTuple):
+    """A block Toeplitz ``P R P^T``, held as the DFT of its blocks."""
+
+    spectrum: Complex[Array, "*batch member member bin"]
+
+    @classmethod
+    def at(
+        cls, correlation: Complex[Array, "*batch lag"], samples: Int[np.ndarray, "group member"]
+    ) -> "Covariance":
+        """The covariance of ``samples``, whose groups lie at equal distances."""
+        count = len(samples)
+        step = np.arange(next_fast_len(2 * count - 1, real=True))
+        step = np.where(step < count, step, np.maximum(step - len(step), 1 - count))
+        return cls(jnp.fft.fft(at_lags(correlation, _lags(samples, step))))
+
+    def times(self, x: Rows) -> Rows:
+        """The covariance times each row of ``x``."""
+        members, _, size = self.spectrum.shape[-3:]
+        count = x.shape[-1] // members
+        given = jnp.fft.fft(x.reshape(*x.shape[:-1], count, members).mT, size)
+        product = sum(
+            self.spectrum[..., None, :, m, :] * given[..., m, None, :] for m in range(members)
+        )
+        result = jnp.fft.ifft(product)[..., :count].mT
+        return result.reshape(*result.shape[:-2], -1)
+
+
+class Inverse(NamedTuple):
+    """The inverse of a centro-Hermitian covariance: :func:`inverse_factor` of its real form."""
+
+    factor: Float[Array, "*batch sample sample"]
+
+    @classmethod
+    def of(cls, real_form: Float[Array, "*batch n n"], noise_var: Float[Array, "..."]) -> "Inverse":
+        """``(covariance + noise_var I)^-1``, with the noise raised as far as rounding demands."""
+        identity = jnp.eye(real_form.shape[-1], dtype=real_form.dtype)
+        loading = safe_loading(real_form, noise_var)[..., None, None]
+        return cls(inverse_factor(real_form + loading * identity))
+
+    @full_precision
+    def times(self, x: Rows) -> Rows:
+        """The inverse times each row of ``x``."""
+        parts = split(to_real_basis(x, axis=-1), axis=-2)
+        solved = (parts @ self.factor.mT) @ self.factor
+        return from_real_basis(join(solved, axis=-2), axis=-1)
+
+
+@full_precision
+def mean_square_errors(
+    parts: Covariance, inverse: Inverse, noise_var: Float[Array, ""]
+) -> Float[Array, " part"]:
+    """The error on one sample of each part's Wiener estimate from their noisy sum.
+
+    With ``S`` for that sum's covariance, ``tr(R - R S^-1 R) = tr(R S^-1 (S - R))``, in which no
+    large terms cancel.
+    """
+    size = len(inverse.factor)
+    v = jnp.asarray(_probes(size), parts.spectrum.dtype)
+    rows = jnp.concatenate([parts.times(v), noise_var * v[None]])
+    whitened = split(to_real_basis(rows, axis=-1), axis=-2) @ inverse.factor.T
+    wanted = whitened[:-1]
+    return jnp.maximum(jnp.sum(wanted * (whitened.sum(0) - wanted), axis=(1, 2)), 0) / size
+
+
+def real_covariance(
+    correlation: Complex[Array, " lag"], samples: Int[np.ndarray, "group member"]
+) -> Float[Array, "sample sample"]:
+    """The real form of :meth:`Covariance.at`, written out. Each row is two slices of a table."""
+    count, members = samples.shape
+    lag = _lags(samples, np.arange(count - 1, -count, -1)).swapaxes(1, 2)
+    table = at_lags(correlation, lag.ravel())
+    group, member = np.divmod(np.arange(samples.size, dtype=np.int32), members)
+    start = member * lag[0].size + (count - 1 - group) * members
+
+    def rows(values: Array, starts: np.ndarray) -> Array:
+        cut = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        return jax.vmap(lambda first: cut(values, first, samples.size))(starts)
+
+    return rows(table.real, start) + rows(table.imag[::-1], lag.size - samples.size - start)
+
+
+def _lags(
+    samples: Int[np.ndarray, "group member"], step: Int[np.ndarray, " step"]
+) -> Int[np.ndarray, "member member step"]:
+    """The lags between the members of two groups that lie ``step`` groups apart."""
+    span = np.sign(step) * (samples[:, 0] - samples[0, 0])[abs(step)]
+    return np.subtract.outer(samples[0], samples[0])[..., None] + span
+
+
+def safe_loading(
+    covariance: Float[Array, "*batch n n"], noise_var: Float[Array, "..."]
+) -> Float[Array, "*batch"]:
+    """``noise_var``, or the least loading that keeps the covariance definite, even a zero one."""
+    trace = jnp.diagonal(covariance, 0, -2, -1).sum(axis=-1) + jnp.finfo(covariance.dtype).eps
+    return jnp.maximum(noise_var, rounding.COVARIANCE(covariance) * trace)
+
+
+def at_lags(correlation: Complex[Array, "*batch lag"], lag: Int[np.ndarray, "..."]) -> Array:
+    """The correlation at lags of either sign."""
+    values = pick(correlation, abs(lag), axis=-1)
+    return jnp.where(lag < 0, values.conj(), values)
+
+
+def _probes(size: int) -> Complex[np.ndarray, "probe size"]:
+    """Rows ``v`` whose sum of ``v^H A v`` is the trace of a centro-Hermitian ``A``.
+
+    It is exact up to 32 samples. Beyond, a probe measures samples that lie 32 apart, with signs
+    that keep their interactions from adding up. ``A`` has a real form, so a row holds two probes.
+    """
+    sample, count = np.arange(size), min(_NUM_PROBES, size + size % 2)
+    real = aperiodic_signs(sample) * (sample % count == np.arange(count)[:, None])
+    paired = real[::2] + 1j * real[1::2]
+    return (0.5 + 0.5j) * paired + (0.5 - 0.5j) * paired[:, ::-1]
+
+
+def aperiodic_signs(index: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+    """A fixed sequence of +1 and -1 that follows no period."""
+    return np.where(index**2 * np.sqrt(2) % 1 < 0.5, 1, -1)

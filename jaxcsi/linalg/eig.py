@@ -1,11 +1,17 @@
 """Eigenvalues and eigenvectors of a general complex matrix, on every platform.
 
-JAX's own ``eig`` has no TPU rule and no stable export for CUDA, so away from the CPU the shifted
-QR algorithm (Golub and Van Loan, *Matrix Computations*, chapter 7) is written out.
+JAX's own ``eig`` serves the CPU and CUDA. It has no TPU rule, and ``jax.export`` refuses it for
+CUDA, so there the shifted QR algorithm (Golub and Van Loan, *Matrix Computations*, chapter 7) is
+written out.
 """
+
+from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, Complex, Int
 
 from jaxcsi._tracing import full_precision
@@ -13,18 +19,41 @@ from jaxcsi._tracing import full_precision
 Square = Complex[Array, "n n"]
 Eigenpairs = tuple[Complex[Array, " n"], Square]
 
+# An eigenvalue takes two or three sweeps. LAPACK too tries an odd shift after ten.
 _MAX_SWEEPS_PER_EIGENVALUE = 40
 _SWEEPS_TO_ODD_SHIFT = 10
 
 
 def eig(matrix: Square) -> Eigenpairs:
     """Eigenvalues, in no set order, and the unit right eigenvectors as columns."""
-    return jax.lax.platform_dependent(matrix, cpu=_lapack_eig, default=portable_eig)
-
-
-def _lapack_eig(matrix: Square) -> Eigenpairs:
-    values, vectors = jnp.linalg.eig(matrix)
+    values, vectors = _EIG.bind(matrix)
     return values, vectors
+
+
+def _lower(
+    context: mlir.LoweringRuleContext, matrix: mlir.ir.Value, *, native: bool
+) -> Sequence[mlir.ir.Value]:
+    solver = jnp.linalg.eig if native else jnp.vectorize(portable_eig, signature="(n,n)->(n),(n,n)")
+    return mlir.lower_fun(lambda x: tuple(solver(x)), multiple_results=True)(context, matrix)
+
+
+def _lower_for_cuda(
+    context: mlir.LoweringRuleContext, matrix: mlir.ir.Value
+) -> Sequence[mlir.ir.Value]:
+    exported = context.module_context.lowering_parameters.for_export
+    return _lower(context, matrix, native=not exported)
+
+
+# A primitive, since only its lowering learns whether a program is being exported. It also spares
+# the CPU from tracing the written-out algorithm.
+_EIG = Primitive("jaxcsi_eig")
+_EIG.multiple_results = True
+_EIG.def_impl(jax.jit(eig))
+_EIG.def_abstract_eval(lambda matrix: (matrix.update(shape=matrix.shape[:-1]), matrix))
+batching.primitive_batchers[_EIG] = lambda x, axes: (eig(jnp.moveaxis(x[0], axes[0], 0)), (0, 0))
+mlir.register_lowering(_EIG, partial(_lower, native=False))
+mlir.register_lowering(_EIG, partial(_lower, native=True), platform="cpu")
+mlir.register_lowering(_EIG, _lower_for_cuda, platform="cuda")
 
 
 @full_precision

@@ -4,6 +4,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 from jaxcsi.linalg.eig import eig, portable_eig
+from tests.loop_steps import loop_steps
 from tests.oracle import complex_normal
 
 SIZE = 32
@@ -56,9 +57,24 @@ def test_a_defective_matrix_gives_finite_vectors_also_in_a_batch():
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_lowers_for_accelerators(platform):
+def test_exports_for_accelerators(platform):
     shape = jax.ShapeDtypeStruct((SIZE, SIZE), np.complex64)
     text = jax.export.export(jax.jit(eig), platforms=[platform])(shape).mlir_module()
     assert "HIGHEST" in text
     assert "geev" not in text
     assert "f64" not in text
+
+
+def test_cuda_uses_jaxs_own_solver_unless_the_program_is_exported():
+    shape = jax.ShapeDtypeStruct((SIZE, SIZE), np.complex64)
+    assert loop_steps(eig, shape) == 0
+    assert (
+        "stablehlo.while"
+        in jax.export.export(jax.jit(eig), platforms=["cuda"])(shape).mlir_module()
+    )
+
+
+def test_a_batch_along_any_axis_and_a_call_outside_jit():
+    batch = np.stack([matrices()["circle"], matrices()["cyclic"]]).astype(np.complex64)
+    values, vectors = jax.vmap(eig, in_axes=1)(batch.swapaxes(0, 1))
+    np.testing.assert_allclose(batch @ vectors, vectors * values[:, None], atol=2e-5)

@@ -1,14 +1,21 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
 from tests.oracle import complex_normal
 
+# Compiling takes far longer than running at these sizes.
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
+
+@pytest.mark.parametrize("form", ["cpu", "accelerator"])
 @pytest.mark.parametrize("window", [(7, 2, 3), (10, 1, 5), (2, 3, 2), (4, 2, 1)])
-def test_gram_matches_the_explicit_smoothed_matrix(window):
+def test_gram_matches_the_explicit_smoothed_matrix(window, form):
     h = complex_normal(np.random.default_rng(0), 3, 10, 3, 5)
     size = np.prod(window)
     x = sliding_window_view(h, window, axis=(1, 2, 3))
@@ -17,7 +24,8 @@ def test_gram_matches_the_explicit_smoothed_matrix(window):
     t = ((1 - 1j) * np.eye(size) + (1 + 1j) * np.eye(size)[::-1]) / 2
     expected = t @ (forward + forward[::-1, ::-1].conj()) @ t.conj().T / 2
 
-    actual = jax.jit(smoothed_gram, static_argnums=1)(h, window)
+    with tuned_for(form):
+        actual = quick_jit(smoothed_gram, static_argnums=1)(h, window)
 
     np.testing.assert_allclose(actual, expected, atol=2e-4)  # float32 sums of size up to 250
 

@@ -20,8 +20,8 @@ from jaxcsi.scsi.somp import Somp
 Factor = Complex[Array, "_ path"]
 
 _RIDGE = 1e-3  # of the Gram diagonal; without it pairs of terms grow and cancel each other
-_OVERSAMPLING = 4
-_FINE_OVERSAMPLING = 256
+_OVERSAMPLING = 4  # of the first search for a tone, which must land on the right lobe
+_FINE_OVERSAMPLING = 256  # of the second, whose steps are then well below the noise
 
 
 @settings
@@ -45,7 +45,15 @@ class Als:
 
     @full_precision
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
-        """One cell's paths."""
+        """Find one cell's paths.
+
+        Args:
+            soundings: The cell's soundings, (sounding, subcarrier, row, column).
+            spacing_hz: Their subcarrier spacing.
+
+        Returns:
+            ``max_paths`` paths, of which those beyond the rank have no power.
+        """
         unit = normalised(soundings)[0]
         cycles, used = Somp(max_paths=self.max_paths).pursue(unit)
         start = [_unit_columns(tone * used) for tone in atoms.tones(cycles, unit.h.shape[1:])]
@@ -90,4 +98,5 @@ def _nearest_tones(factor: Factor) -> Float[Array, " path"]:
     grid = atoms.search_grid(len(factor), _OVERSAMPLING)
     spectrum = squared_magnitude(jnp.fft.fft(factor, len(grid), axis=0))
     cycles = jnp.asarray(grid, spectrum.dtype)[spectrum.argmax(axis=0)]
-    return atoms.nudge(cycles, factor * vandermonde(-cycles, len(factor)), _FINE_OVERSAMPLING)
+    demodulated = factor * vandermonde(-cycles, len(factor))
+    return cycles + atoms.best_nudge(demodulated, _FINE_OVERSAMPLING)[0]

@@ -72,25 +72,33 @@ def beam_grid(
     return cycles, np.exp(2j * np.pi * np.indices(shape).reshape(2, -1).T @ cycles)
 
 
-def nudge(
-    cycles: Float[Array, " atom"],
-    demodulated: Complex[Array, "*snapshot n atom"],
-    oversampling: int,
-) -> Float[Array, " atom"]:
-    """Move each tone by up to half a DFT bin, in steps of ``1 / oversampling``, to its best match.
+def best_nudge(
+    demodulated: Complex[Array, "*snapshot n atom"], oversampling: int
+) -> tuple[Float[Array, " atom"], Complex[Array, "n atom"]]:
+    """The move of each tone, by up to half a DFT bin, that matches its samples best.
 
     Args:
-        cycles: The tones so far.
         demodulated: The samples to match, times the conjugate of their tone so far.
         oversampling: Steps in one bin.
+
+    Returns:
+        The moves in cycles, and the conjugates of their tones.
     """
     *_, size, count = demodulated.shape
     reach = math.ceil(oversampling / 2) if size > 1 else 0
     steps = np.arange(-reach, reach + 1) / (oversampling * size)
-    matched = jnp.asarray(np.exp(-2j * np.pi * np.outer(np.arange(size), steps)), demodulated.dtype)
+    place = np.arange(size) - (size - 1) / 2
+    matched = jnp.asarray(np.exp(-2j * np.pi * np.outer(place, steps)), demodulated.dtype)
     energy = squared_magnitude(complex_matmul(demodulated.mT.reshape(-1, size), matched))
     best = energy.reshape(-1, count, len(steps)).sum(axis=0).argmax(axis=-1)
-    return cycles + jnp.asarray(steps, cycles.dtype)[best]
+    return jnp.asarray(steps, energy.dtype)[best], matched[:, best]
+
+
+def generator_cycles(tones: Complex[Array, "*shape atom"], axis: int) -> Float[Array, " atom"]:
+    """The cycles that each atom turns in one step along ``axis``, by least squares."""
+    x = jnp.moveaxis(tones, axis, 0)
+    turn = jnp.sum(x[:-1].conj() * x[1:], axis=tuple(range(x.ndim - 1)))
+    return jnp.angle(turn) / (2 * jnp.pi)
 
 
 def delay_cycles(cycles: Float[Array, " atom"]) -> Float[Array, " atom"]:

@@ -19,6 +19,7 @@ from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import Cycles, as_cycles, as_paths, coherence, match, tones
 from jaxcsi.scsi.records import Soundings
 
+# The fit stops early on purpose: later rounds let nearly equal paths cancel with large gains.
 _EM_ROUNDS = 4
 
 

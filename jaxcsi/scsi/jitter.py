@@ -1,8 +1,9 @@
 """How far paths move within a cell, read from the cell's soundings."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.running_sum import running_sum
@@ -25,18 +26,16 @@ def jitter(
     """
     h = soundings.h
     delay, vertical, horizontal = tones(as_cycles(paths, spacing_hz), h.shape[1:])
-    (delay_taper, delay_slope), (beam_taper, beam_slope) = (
+    delay_tapers, beam_tapers = (
         jnp.asarray(_hann_and_slope(len(factor)), h.real.dtype) for factor in (delay, horizontal)
     )
-    seen = match(h, (delay * delay_taper, vertical, horizontal * beam_taper))
+    # The taper in both axes, then the slope in delay, then the slope in beam.
+    by_delay = jax.vmap(lambda a, b: match(h, (delay * a, vertical, horizontal * b)), (0, None))
+    matched = jax.vmap(by_delay, (None, 0))(delay_tapers, beam_tapers).reshape(4, -1, len(h))
+    seen, slopes = matched[0], matched[1:3]
     weight = jnp.maximum(squared_magnitude(seen), jnp.finfo(h.dtype).eps ** 2)
-
-    def rms_turn(slope: Complex[Array, "path sounding"]) -> Float[Array, " path"]:
-        offset = (slope * seen.conj()).imag / weight
-        return jnp.sqrt(jnp.sum(weight * offset**2, axis=1) / weight.sum(axis=1))
-
-    in_delay = rms_turn(match(h, (delay * delay_slope, vertical, horizontal * beam_taper)))
-    in_beam = rms_turn(match(h, (delay * delay_taper, vertical, horizontal * beam_slope)))
+    offset = (slopes * seen.conj()).imag / weight
+    in_delay, in_beam = jnp.sqrt(jnp.sum(weight * offset**2, axis=-1) / weight.sum(axis=-1))
     local_s = in_delay / (2 * np.pi * spacing_hz)
     drift_s = _drift_s(paths, local_s, 1 / (len(delay) * spacing_hz), soundings.num_used)
     # The local value also holds the pull of neighbouring clusters, so it counts for half.

@@ -1,8 +1,9 @@
 """What goes into a cell of the database and what comes out."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxcsi.paths import Paths
@@ -45,7 +46,7 @@ class Scsi(NamedTuple):
         """Mean channel power per resource element and antenna."""
         return self.paths.power.sum(axis=-1) + self.diffuse_power
 
-    def scaled(self, gain: Any) -> "Scsi":
+    def scaled(self, gain: Float[Array | np.ndarray, "*batch"]) -> "Scsi":
         """The same statistics with all powers multiplied by ``gain``, an array over the batch."""
         return self._replace(
             paths=self.paths._replace(power=self.paths.power * gain[..., None]),
@@ -62,13 +63,32 @@ class ScsiSource(Protocol):
 
 
 def ideal_scsi(paths: Paths) -> Scsi:
-    """True paths as SCSI: nothing moves and nothing is left unexplained."""
+    """True paths as SCSI.
+
+    Args:
+        paths: The paths of one user or of a batch, with the path axis last.
+
+    Returns:
+        SCSI in which nothing moves and nothing is left unexplained.
+    """
     still = jnp.zeros_like(paths.power)
     return Scsi(paths, still, still, still.sum(axis=-1), paths.power)
 
 
 def unknown_scsi(power: Float[ArrayLike, "*batch"], num_paths: int = 1) -> Scsi:
-    """The SCSI of a user about whom only the power is known: all of it is diffuse."""
+    """The SCSI of a user about whom only the power is known.
+
+    Args:
+        power: Mean channel power per resource element and antenna, of one user or of a batch.
+        num_paths: How many paths of zero power to pad with, to match other users' SCSI.
+
+    Returns:
+        SCSI in which all power is diffuse.
+
+    Example:
+        >>> unknown_scsi(jnp.array([1.0, 0.5])).total_power.tolist()
+        [1.0, 0.5]
+    """
     power = jnp.asarray(power) * 1.0
     none = jnp.zeros((*power.shape, num_paths), power.dtype)
     return Scsi(Paths(none, none, none, none), none, none, power, none)

@@ -43,12 +43,29 @@ class VstdRefined(Vstd):
         check_range("learning_rate", self.learning_rate, 0, 1)
 
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
-        """One cell's paths."""
+        """Find one cell's paths.
+
+        Args:
+            soundings: The cell's soundings, (sounding, subcarrier, row, column).
+            spacing_hz: Their subcarrier spacing.
+
+        Returns:
+            As many paths as :class:`Vstd` has room for, all in use.
+        """
         return self.refine(super().__call__(soundings, spacing_hz), soundings, spacing_hz)
 
     @full_precision
     def refine(self, paths: Paths, soundings: Soundings, spacing_hz: float) -> Paths:
-        """Descend from any source's ``paths``, and put its padding to use."""
+        """Descend from any source's paths, and put its padding to use.
+
+        Args:
+            paths: One cell's paths to start from, padded with zero power.
+            soundings: The cell's soundings, (sounding, subcarrier, row, column).
+            spacing_hz: Their subcarrier spacing.
+
+        Returns:
+            As many paths as were given.
+        """
         soundings, scale = normalised(soundings)
         total = signal_share(soundings)
         soundings = soundings._replace(noise_var=jnp.maximum(soundings.noise_var, _LEAST_NOISE))

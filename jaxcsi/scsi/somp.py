@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.real_form import complex_matmul, join, split
+from jaxcsi.linalg.real_form import acting_on_parts, complex_matmul, join, split
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.atoms import Cycles, Tensor
@@ -55,7 +56,15 @@ class Somp:
 
     @full_precision
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
-        """One cell's paths."""
+        """Find one cell's paths.
+
+        Args:
+            soundings: The cell's soundings, (sounding, subcarrier, row, column).
+            spacing_hz: Their subcarrier spacing.
+
+        Returns:
+            ``max_paths`` paths, of which those that were not taken have no power.
+        """
         cycles, used = self.pursue(normalised(soundings)[0])
         return fitted_paths(cycles, used, soundings, spacing_hz)
 
@@ -105,50 +114,69 @@ class Somp:
         num_soundings, *shape = residual.shape
         coarse = _COARSE if self.oversampling % _COARSE == 0 else 1
         delays, *axes = (atoms.search_grid(size, coarse) for size in shape)
-        directions, steering = atoms.beam_grid(residual.shape[2:], *axes)
+        directions = atoms.beam_grid(residual.shape[2:], *axes)[0]
 
         taps = jnp.fft.fft(residual.reshape(num_soundings, shape[0], -1), len(delays), axis=1)
         count = min(_DELAYS_PER_ATOM * self.atoms_per_round, len(delays))
         strong = jax.lax.top_k(squared_magnitude(taps).sum(axis=(0, 2)), count)[1]
-        beams = jnp.asarray(steering.conj(), residual.dtype)
-        by_beam = complex_matmul(taps[:, strong].reshape(-1, len(beams)), beams)
-        energy = squared_magnitude(by_beam).reshape(num_soundings, count, *map(len, axes)).sum(0)
+        energy = _beam_energy(taps[:, strong].reshape(num_soundings, count, *shape[1:]), *axes)
 
         around = jnp.stack([jnp.roll(energy, step, axis) for step in (-1, 1) for axis in (1, 2)])
         peaks = jnp.where(energy >= around.max(axis=0), energy, 0).ravel()
         energy, index = jax.lax.top_k(
             peaks, min(_PEAKS_PER_ATOM * self.atoms_per_round, peaks.size)
         )
-        delay = jnp.asarray(delays, energy.dtype)[strong[index // beams.shape[1]]]
-        direction = jnp.asarray(directions, energy.dtype)[:, index % beams.shape[1]]
+        delay = jnp.asarray(delays, energy.dtype)[strong[index // directions.shape[1]]]
+        direction = jnp.asarray(directions, energy.dtype)[:, index % directions.shape[1]]
         return jnp.concatenate([delay[None], direction]), energy
 
     def _zoom(self, residual: Tensor, cycles: Cycles) -> Cycles:
         """Move each atom to its best neighbour in the full dictionary, one axis after another."""
         num_soundings, size, rows, columns = residual.shape
 
-        def conjugate_tones(cycles: Cycles) -> list[Array]:
-            return [tone.conj() for tone in atoms.tones(cycles, residual.shape[1:])]
+        flat = residual.reshape(num_soundings, size, -1)
+        delay, vertical, horizontal = (f.conj() for f in atoms.tones(cycles, residual.shape[1:]))
 
-        def moved(cycles: Cycles, axis: int, demodulated: Array) -> Cycles:
-            return cycles.at[axis].set(atoms.nudge(cycles[axis], demodulated, self.oversampling))
+        def moved(axis: int, demodulated: Array, tone: Array) -> tuple[Array, Array]:
+            step, turn = atoms.best_nudge(demodulated * tone, self.oversampling)
+            return cycles[axis] + step, tone * turn
 
-        delay, vertical, horizontal = conjugate_tones(cycles)
-        beams = residual.reshape(-1, rows * columns) @ atoms.khatri_rao(vertical, horizontal)
-        cycles = moved(cycles, 0, beams.reshape(num_soundings, size, -1) * delay)
-        taps = jnp.einsum("wnvh,nk->wvhk", residual, conjugate_tones(cycles)[0])
-        cycles = moved(cycles, 1, jnp.sum(taps * horizontal, axis=2) * vertical)
-        vertical = conjugate_tones(cycles)[1]
-        return moved(cycles, 2, jnp.sum(taps * vertical[:, None], axis=1) * horizontal)
+        beams = complex_matmul(
+            flat.reshape(-1, rows * columns), atoms.khatri_rao(vertical, horizontal)
+        )
+        in_delay, delay = moved(0, beams.reshape(num_soundings, size, -1), delay)
+        taps = complex_matmul(flat.mT.reshape(-1, size), delay).reshape(
+            num_soundings, rows, columns, -1
+        )
+        in_rows, vertical = moved(1, jnp.sum(taps * horizontal, axis=2), vertical)
+        in_columns, _ = moved(2, jnp.sum(taps * vertical[:, None], axis=1), horizontal)
+        return jnp.stack([in_delay, in_rows, in_columns])
+
+
+def _beam_energy(
+    taps: Complex[Array, "sounding delay row column"],
+    vertical: Float[np.ndarray, " v"],
+    horizontal: Float[np.ndarray, " h"],
+) -> Float[Array, "delay v h"]:
+    """The energy of all soundings in each beam of a grid, found one axis after the other."""
+    num_soundings, count, rows, columns = taps.shape
+    by_row, by_column = (
+        acting_on_parts(jnp.asarray(np.exp(-2j * np.pi * np.outer(range(n), cycles)), taps.dtype))
+        for n, cycles in ((rows, vertical), (columns, horizontal))
+    )
+    parts = jnp.stack([taps.real, taps.imag]).transpose(0, 3, 1, 2, 4).reshape(2 * rows, -1)
+    real, imag = (by_row.T @ parts).reshape(2, -1, columns)
+    beams = jnp.concatenate([real, imag], axis=1) @ by_column
+    squares = (beams**2).reshape(len(vertical), num_soundings, count, 2, -1)
+    return squares.sum(axis=(1, 3)).swapaxes(0, 1)
 
 
 def _stands_alone(
     cycles: Cycles, energy: Float[Array, " atom"], shape: tuple[int, ...]
 ) -> Bool[Array, " atom"]:
-    """False for the atoms whose match may be a stronger atom's lobe."""
+    """False for the atoms whose match may be a stronger atom's lobe; ``energy`` must fall."""
     lobes = atoms.coherence(atoms.tones(cycles, shape)) ** 2 * energy
-    rank = jnp.argsort(jnp.argsort(-energy))
-    return energy > _SIDELOBE_MARGIN * jnp.max(lobes * (rank < rank[:, None]), axis=1)
+    return energy > _SIDELOBE_MARGIN * jnp.max(jnp.tril(lobes, -1), axis=1)
 
 
 def _noise_peak(num_soundings: Float[Array, ""], size: int) -> Float[Array, ""]:

@@ -1,4 +1,7 @@
-"""Vandermonde-structured tensor decomposition: the paper's Algorithm 2."""
+"""Vandermonde-structured tensor decomposition: the paper's Algorithm 2.
+
+Numbers in brackets are those of the paper's equations.
+"""
 
 import math
 
@@ -14,11 +17,14 @@ from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import vandermonde
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.linalg.running_sum import running_sum
-from jaxcsi.linalg.subspace import as_windows, leading_eigenpairs, smoothed_gram
+from jaxcsi.linalg.subspace import Window, as_windows, leading_eigenpairs, smoothed_gram
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.atoms import delay_cycles
+from jaxcsi.scsi.atoms import as_paths, generator_cycles
 from jaxcsi.scsi.gains import normalised, signal_share
 from jaxcsi.scsi.records import Soundings
+
+Subspace = Complex[Array, "k1 k2 k3 path"]
+Square = Complex[Array, "path path"]
 
 RANK_RULES = ("noise", "mdl", "fixed")
 # More subcarriers than this in a window add little, and the Gram matrix grows with the square.
@@ -38,6 +44,17 @@ class Vstd:
             variance, because a prior suffers far more from a missed path than from a spurious
             one. ``"mdl"``: the paper's minimum description length. ``"fixed"``: ``max_paths``.
         iterations: Rounds of subspace iteration.
+
+    Example:
+        One path of 1 us, sounded once on 24 subcarriers and a 2x2 array:
+
+        >>> import jax, numpy as np
+        >>> tone = np.exp(-2j * np.pi * 30e3 * 1e-6 * np.arange(24))
+        >>> h = tone[None, :, None, None] * np.ones((2, 2))
+        >>> cell = Soundings(h, noise_var=0.01, num_used=1)
+        >>> paths = jax.jit(lambda cell: Vstd(max_paths=1)(cell, 30e3))(cell)
+        >>> round(1e9 * float(paths.delay_s[0]))
+        1000
     """
 
     smoothing: tuple[int, int, int] | None = None
@@ -57,25 +74,37 @@ class Vstd:
 
     @full_precision
     def __call__(self, soundings: Soundings, spacing_hz: float) -> Paths:
-        """One cell's paths."""
+        """Find one cell's paths.
+
+        Args:
+            soundings: The cell's soundings, (sounding, subcarrier, row, column).
+            spacing_hz: Their subcarrier spacing.
+
+        Returns:
+            At most ``max_paths`` paths, of which those beyond the rank have no power.
+        """
         soundings, scale = normalised(soundings)
         h, noise_var, num_used = soundings
         window = self._window(h.shape[1:])
         shifts = math.prod(n - k + 1 for n, k in zip(h.shape[1:], window, strict=True))
-        # Lemma 3 bounds the rank; half of the first bound leaves the shift equations well posed.
-        limit = max(1, (window[0] - 1) * window[1] * window[2] // 2)
-        count = min(self.max_paths, limit, 2 * shifts * len(h))
+        snapshots, count = shifts * num_used, self._most_paths(window, shifts * len(h))
 
-        gram = smoothed_gram(h, window) / (shifts * num_used)
-        values, vectors = leading_eigenpairs(gram, count, self.iterations, noise_var)
-        kept = self._kept(values, jnp.diag(gram).sum(), len(gram), noise_var, shifts * num_used)
-        paths = shift_invariant_paths(as_windows(vectors * kept, window), spacing_hz, values * kept)
+        gram = smoothed_gram(h, window) / snapshots  # X_S X_S^H, of (35) and (36)
+        sigma_squared, u = leading_eigenpairs(gram, count, self.iterations, noise_var)  # (38)
+        kept = self._kept(sigma_squared, gram, noise_var, snapshots)  # the rank L
+        paths = shift_invariant_paths(
+            as_windows(u * kept, window), spacing_hz, sigma_squared * kept
+        )
         # Nearly equal paths inflate each other, so the sum is held to the channel's power.
-        total = paths.power.sum()
-        excess = jnp.maximum(1, total / signal_share(soundings))
+        excess = jnp.maximum(1, paths.power.sum() / signal_share(soundings))
         return paths._replace(power=paths.power * (scale / excess))
 
-    def _window(self, shape: tuple[int, ...]) -> tuple[int, int, int]:
+    def _most_paths(self, window: Window, snapshots: int) -> int:
+        """The bounds of (34). Half of the first leaves the shift equations well posed."""
+        k1, k2, k3 = window
+        return min(self.max_paths, max(1, (k1 - 1) * k2 * k3 // 2), 2 * snapshots)
+
+    def _window(self, shape: tuple[int, ...]) -> Window:
         size, rows, columns = shape
         if size < 2:
             raise InputError("the soundings have 1 subcarrier; delays need at least 2.")
@@ -92,17 +121,17 @@ class Vstd:
     def _kept(
         self,
         values: Float[Array, " path"],
-        trace: Float[Array, ""],
-        size: int,
+        gram: Float[Array, "k k"],
         noise_var: Float[Array, ""],
         snapshots: ArrayLike,
     ) -> Bool[Array, " path"]:
+        trace = jnp.diag(gram).sum()
         least = rounding.GRAM_MATRIX(values) * trace
         if self.rank == "fixed":
             return jnp.ones(values.shape, bool)
         if self.rank == "noise":
             return values > jnp.maximum(noise_var, least)
-        rank = mdl_rank(jnp.maximum(values, least), trace, size, snapshots)
+        rank = mdl_rank(jnp.maximum(values, least), trace, len(gram), snapshots)
         return (jnp.arange(values.size) < rank) & (values > least)
 
 
@@ -122,31 +151,37 @@ def mdl_rank(
 
 @full_precision
 def shift_invariant_paths(
-    subspace: Complex[Array, "k1 k2 k3 path"],
-    spacing_hz: ArrayLike,
-    values: Float[Array, " path"],
+    u: Subspace, spacing_hz: float, sigma_squared: Float[Array, " path"]
 ) -> Paths:
-    """Delays and directions from an orthonormal signal subspace ``U``; unused columns are zero.
+    """Steps 3 to 7, from the orthonormal ``U`` and ``Sigma^2``, whose unused columns are zero."""
+    z1, m = eig(_shift_matrix(u))  # (43): U_1^+ U_2 = M Z_1 M^-1
+    cycles1 = jnp.angle(z1) / (2 * jnp.pi)  # (44): only the generators' angles count
+    b123 = complex_matmul(u.reshape(-1, len(m)), m).reshape(u.shape)  # (39): U M
+    b1 = vandermonde(cycles1, len(u))  # (30)
+    b23 = jnp.sum(b1.conj()[:, None, None] * b123, axis=0)  # (46)
+    cycles2 = generator_cycles(b23, axis=0)  # (47)
+    cycles3 = generator_cycles(b23, axis=1)  # (48), from each row and not from their mean
+    rho = _powers(m, sigma_squared) / math.prod(u.shape[:3])  # (49) and (50d)
+    return as_paths(jnp.stack([cycles1, cycles2, cycles3]), (z1 != 0) * rho, spacing_hz)  # (50)
 
-    ``values`` are the eigenvalues ``Sigma^2``. A path's power is the squared norm of ``Sigma n_l``
-    times that of ``U m_l``, since an eigenvector's scale is arbitrary. Padding has the power 0.
+
+def _shift_matrix(u: Subspace) -> Square:
+    """``U_1^+ U_2``, where ``U_1`` lacks the last subcarrier and ``U_2`` the first (41).
+
+    ``U`` is orthonormal, so ``U_1^H U_1`` is ``I`` less the last subcarrier's share. An unused
+    column gets the eigenvalue 0.
     """
-    k1, count = subspace.shape[0], subspace.shape[-1]
-    u = subspace.reshape(k1, -1, count)
-    u1, u2 = u[:-1].reshape(-1, count), u[1:].reshape(-1, count)
-    # U_1^H U_1 is I less the last block's share. An unused column gets the eigenvalue 0.
+    count = u.shape[-1]
+    u1, u2, last = (rows.reshape(-1, count) for rows in (u[:-1], u[1:], u[-1]))
     identity = jnp.eye(count, dtype=u.dtype) * (1 + rounding.DIAGONAL(u))
-    normal = cho_factor(identity - u[-1].conj().T @ u[-1], lower=True)
-    z1, m = eig(cho_solve(normal, complex_matmul(u1.conj().T, u2)))
+    normal = cho_factor(identity - last.conj().T @ last, lower=True)
+    return cho_solve(normal, complex_matmul(u1.conj().T, u2))
 
-    cycles = jnp.angle(z1) / (2 * jnp.pi)
-    steering = complex_matmul(u.reshape(-1, count), m).reshape(subspace.shape)
-    spatial = jnp.sum(vandermonde(-cycles, k1)[:, None, None] * steering, axis=0)
-    z2 = jnp.sum(spatial[:-1].conj() * spatial[1:], axis=(0, 1))
-    z3 = jnp.sum(spatial[:, :-1].conj() * spatial[:, 1:], axis=(0, 1))
-    delay_s = delay_cycles(cycles) / spacing_hz
-    m = m / jnp.linalg.norm(m, axis=0)
-    separated = squared_magnitude(jnp.linalg.inv(m)) @ values
-    # No path has more power than arrives along its own steering vector.
-    power = (z1 != 0) * jnp.fmin(separated, values @ squared_magnitude(m)) / (u.size // count)
-    return Paths(delay_s, jnp.angle(z2) / jnp.pi, jnp.angle(z3) / jnp.pi, power)
+
+def _powers(m: Square, sigma_squared: Float[Array, " path"]) -> Float[Array, " path"]:
+    """``|Sigma n_l|^2`` with ``N = M^-T``, for eigenvectors ``m_l`` of unit length.
+
+    No path gets more than arrives along its own steering vector ``U m_l``.
+    """
+    separated = squared_magnitude(jnp.linalg.inv(m)) @ sigma_squared
+    return jnp.fmin(separated, sigma_squared @ squared_magnitude(m))

@@ -16,7 +16,9 @@ from jaxcsi.estimators.baselines.omp import Omp
 from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.estimators.baselines.vsd import Vsd
 from jaxcsi.io.channels import load_channels
+from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.link import Link
+from tests.loop_steps import loop_steps
 from tests.oracle import (
     LINKS,
     complex_normal,
@@ -32,9 +34,10 @@ each_link = pytest.mark.parametrize("link", LINKS.values(), ids=LINKS)
 
 
 @functools.cache
-def compiled(estimator, link):
+def compiled(estimator, link, form):
     def run(y, noise_var):
-        return estimator.apply(link, estimator.prepare(link, None, noise_var), y)
+        with tuned_for(form):
+            return estimator.apply(link, estimator.prepare(link, None, noise_var), y)
 
     # Compiling takes far longer than running at these sizes.
     return jax.jit(run, compiler_options={"xla_backend_optimization_level": 0})
@@ -44,10 +47,12 @@ def received(dmrs, h):
     return np.einsum("tuk,ukrc->tkrc", resource_grid(dmrs), h)
 
 
-def estimate(estimator, link, h, noise_var):
+def estimate(estimator, link, h, noise_var, form="cpu"):
     y = received(link.dmrs, h)
     y += np.sqrt(noise_var) * complex_normal(np.random.default_rng(1), *y.shape)
-    return np.asarray(compiled(estimator, link)(y.astype(np.complex64), np.float32(noise_var)))
+    return np.asarray(
+        compiled(estimator, link, form)(y.astype(np.complex64), np.float32(noise_var))
+    )
 
 
 def sparse_channels(link, num_paths, max_delay_s):
@@ -57,14 +62,17 @@ def sparse_channels(link, num_paths, max_delay_s):
     return h / np.sqrt(np.mean(np.abs(h) ** 2, axis=(1, 2, 3), keepdims=True))
 
 
-@each_link
+@pytest.mark.parametrize(
+    "name, form", [*((name, "cpu") for name in LINKS), ("type2-full", "accelerator")]
+)
 @pytest.mark.parametrize("estimator, most_db", [(Omp(), -22), (Vsd(), -40), (EmAmp(), -20)])
-def test_recovers_two_paths_where_nobody_leaks(estimator, most_db, link):
+def test_recovers_two_paths_where_nobody_leaks(estimator, most_db, name, form):
     # VSD is exact up to the noise. In a handful of blocks the two paths pull OMP's first atom
     # aside, and EM-AMP's coarse grid shows when it extrapolates to the edges of the band.
+    link = LINKS[name]
     alone = link.dmrs.covers.seat_of_user == 0
     h = sparse_channels(link, 2, 500e-9) * alone[:, None, None, None]
-    assert nmse_db(estimate(estimator, link, h, 1e-5)[alone], h[alone]) < most_db
+    assert nmse_db(estimate(estimator, link, h, 1e-5, form)[alone], h[alone]) < most_db
 
 
 @each_link
@@ -82,7 +90,7 @@ def test_beats_the_trivial_estimate_in_noise_at_any_scale(estimator, link):
 def test_silence_gives_zero(estimator, noise_var):
     link = LINKS["type2-full"]
     y = np.zeros((2, *link.channel_shape[1:]), np.complex64)
-    assert np.abs(compiled(estimator, link)(y, np.float32(noise_var))).max() < 1e-15
+    assert np.abs(compiled(estimator, link, "cpu")(y, np.float32(noise_var))).max() < 1e-15
 
 
 @each_link
@@ -112,6 +120,12 @@ def test_beats_the_trivial_estimate_on_quadriga_channels(estimator, shared):
             nmse_db(estimate(e, link, h, 10 ** (-snr_db / 10)), h) for e in (estimator, Trivial())
         )
         assert ours <= trivial - margin_db
+
+
+@pytest.mark.parametrize("estimator", [Vsd(), EmAmp()], ids=["vsd", "em-amp"])
+def test_an_accelerator_takes_few_steps_in_sequence_at_the_papers_size(estimator):
+    y = jax.ShapeDtypeStruct((2, *Link().channel_shape[1:]), np.complex64)
+    assert loop_steps(functools.partial(estimator.apply, Link()), np.float32(0.1), y) <= 400
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,12 @@ import numpy as np
 import pytest
 
 from jaxcsi.errors import InputError
+from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.vstd import Vstd
 from tests import oracle
+from tests.loop_steps import loop_steps
 
 PLANTED = Paths(
     delay_s=np.array([-5e-8, 4e-7, 1.3e-6, 1.9e-5]),
@@ -14,7 +16,11 @@ PLANTED = Paths(
     cos_horizontal=np.array([0.5, -0.3, 0.9, 0.0]),
     power=np.array([0.6, 0.25, 0.1, 0.05]),
 )
-find = jax.jit(lambda source, soundings: source(soundings, 30e3))
+# Compiling takes far longer than running at these sizes.
+find = jax.jit(
+    lambda source, soundings: source(soundings, 30e3),
+    compiler_options={"xla_backend_optimization_level": 0},
+)
 
 
 def planted_soundings(noise_var, array=None, padding=0):
@@ -34,15 +40,21 @@ def strongest(paths, count=4):
 
 
 @pytest.mark.parametrize(
-    "source",
-    [Vstd(max_paths=12), Vstd(max_paths=12, rank="mdl"), Vstd(max_paths=4, rank="fixed")],
-    ids=lambda source: source.rank,
+    "source, form",
+    [
+        (Vstd(max_paths=12), "cpu"),
+        (Vstd(max_paths=12), "accelerator"),
+        (Vstd(max_paths=12, rank="mdl"), "cpu"),
+        (Vstd(max_paths=4, rank="fixed"), "cpu"),
+    ],
+    ids=lambda value: getattr(value, "rank", value),
 )
 @pytest.mark.parametrize("scale", [1.0, 1e-6])
-def test_recovers_planted_paths_without_noise(source, scale):
+def test_recovers_planted_paths_without_noise(source, form, scale):
     soundings = planted_soundings(0.0, padding=2)
 
-    paths = find(source, soundings._replace(h=soundings.h * scale))
+    with tuned_for(form):
+        paths = find(source, soundings._replace(h=soundings.h * scale))
 
     assert np.count_nonzero(paths.power) == 4
     found = strongest(paths)
@@ -74,7 +86,8 @@ def test_a_single_antenna_still_gives_delays():
 
 def test_silence_gives_no_power():
     soundings = planted_soundings(0.0, padding=2)
-    paths = find(Vstd(max_paths=12), soundings._replace(h=0 * soundings.h))
+    with tuned_for("cpu"):
+        paths = find(Vstd(max_paths=12), soundings._replace(h=0 * soundings.h))
     assert np.isfinite(paths).all() and not paths.power.any()
 
 
@@ -95,3 +108,8 @@ def test_vmap_over_cells_equals_a_loop():
 def test_a_window_that_does_not_fit_is_refused():
     with pytest.raises(InputError, match=r"smoothing \(160, 2, 6\) does not fit .* 48 subcarriers"):
         find(Vstd(smoothing=(160, 2, 6)), planted_soundings(0.0))
+
+
+def test_an_accelerator_takes_few_steps_in_sequence_at_the_papers_size():
+    cell = Soundings(jax.ShapeDtypeStruct((10, 240, 4, 16), np.complex64), 0.1, 10)
+    assert loop_steps(lambda cell: Vstd()(cell, 30e3), cell) <= 80

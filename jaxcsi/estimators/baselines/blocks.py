@@ -13,6 +13,7 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import block_centres, code_blocks, despread
 from jaxcsi.estimators.base import Channels, Received, Scalar
+from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor, vandermonde
 from jaxcsi.linalg.real_form import complex_matmul, join, split
@@ -90,7 +91,7 @@ def through_paths(source: ScsiSource, dmrs: Dmrs, y: Received, noise_var: Scalar
 
     blocks = block_soundings(dmrs, y, noise_var)
     unit, power = jax.vmap(normalised)(blocks)
-    return from_taps(dmrs, power, *jax.lax.map(fit_user, unit))
+    return from_taps(dmrs, power, *map_items(fit_user, unit))
 
 
 def scattered_taps(

@@ -11,6 +11,7 @@ from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.baselines.blocks import block_soundings, from_taps, scattered_taps
+from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import complex_matmul
@@ -19,7 +20,7 @@ from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import normalised
 from jaxcsi.scsi.records import Scsi, Soundings
 
-_START_ACTIVITY = 0.1
+_START_ACTIVITY = 0.1  # only a start: each round learns it again
 _LEAST = 1e-6  # keeps an activity off 0 and 1, and a variance off 0
 
 
@@ -64,14 +65,29 @@ class EmAmp:
         check_range("damping", self.damping, 0.01, 1)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Scalar:
-        """Only the noise variance is kept."""
+        """Only the noise variance is kept.
+
+        Args:
+            link: The DMRS ports and the array.
+            scsi: Not used.
+            noise_var: Noise variance on one resource element and antenna.
+        """
         return noise_var
 
     @full_precision
     def apply(self, link: Link, state: Scalar, y: Received) -> Channels:
-        """Infer each user's coefficients and evaluate them on all subcarriers."""
+        """Infer each user's coefficients and evaluate them on all subcarriers.
+
+        Args:
+            link: The DMRS ports and the array.
+            state: What :meth:`prepare` returned.
+            y: The DMRS symbols, (symbol, subcarrier, row, column).
+
+        Returns:
+            The channels, (user, subcarrier, row, column).
+        """
         blocks, power = jax.vmap(normalised)(block_soundings(link.dmrs, y, state))
-        return from_taps(link.dmrs, power, *jax.lax.map(self._taps, blocks))
+        return from_taps(link.dmrs, power, *map_items(self._taps, blocks))
 
     def _taps(
         self, blocks: Soundings

@@ -16,10 +16,13 @@ from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.linalg.subspace import as_windows, leading_eigenpairs, smoothed_gram
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths
+from jaxcsi.scsi.atoms import generator_cycles
 from jaxcsi.scsi.gains import fitted_paths
 from jaxcsi.scsi.records import Scsi, Soundings
 
+# Paths count only above the edge of the noise, and two rounds resolve those.
 _SUBSPACE_ITERATIONS = 2
+# Of the normal matrix, whose diagonal is near 1. It makes the unused columns solvable.
 _RIDGE = 1e-5
 
 
@@ -44,12 +47,27 @@ class Vsd:
         check_range("max_window", self.max_window, 8)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Scalar:
-        """Only the noise variance is kept."""
+        """Only the noise variance is kept.
+
+        Args:
+            link: The DMRS ports and the array.
+            scsi: Not used.
+            noise_var: Noise variance on one resource element and antenna.
+        """
         return noise_var
 
     @full_precision
     def apply(self, link: Link, state: Scalar, y: Received) -> Channels:
-        """Decompose each user's blocks and evaluate the paths on all subcarriers."""
+        """Decompose each user's blocks and evaluate the paths on all subcarriers.
+
+        Args:
+            link: The DMRS ports and the array.
+            state: What :meth:`prepare` returned.
+            y: The DMRS symbols, (symbol, subcarrier, row, column).
+
+        Returns:
+            The channels, (user, subcarrier, row, column).
+        """
         return through_paths(self._paths, link.dmrs, y, state)
 
     def _window(self, shape: tuple[int, ...]) -> tuple[int, int, int]:
@@ -99,6 +117,4 @@ def _joint_shift_invariance(subspace: Complex[Array, "k1 k2 k3 path"]) -> tuple[
 
     values, vectors = eig(combined)
     steering = complex_matmul(subspace.reshape(-1, count), vectors).reshape(subspace.shape)
-    pairs = (shifted_pair(steering, axis) for axis in range(3))
-    generators = jnp.stack([jnp.sum(first.conj() * second, axis=0) for first, second in pairs])
-    return jnp.angle(generators) / (2 * jnp.pi), values != 0
+    return jnp.stack([generator_cycles(steering, axis) for axis in range(3)]), values != 0

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxcsi.data.cells import cell_indices
 from jaxcsi.data.database import SiteDatabase
-from jaxcsi.data.plausibility.pilots import port_powers
+from jaxcsi.data.plausibility.pilots import mirrored_directions, port_powers
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.errors import InputError, InputWarning
@@ -45,6 +45,8 @@ def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None) -> Scsi:
             f"{np.sum(~found)} of {len(found)} users are in cells without soundings "
             f"({_ports(slot, ~found)}); only their received power is taken as known.",
         )
+    if doubt := mirrored_directions(slot, scsi.paths):
+        _warn(slot, doubt)
     stored = np.maximum(scsi.total_power.astype(float) / slot.power, np.finfo(np.float32).tiny)
     return scsi.scaled(_gain(slot, stored, found, powers) / slot.power)
 

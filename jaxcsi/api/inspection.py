@@ -164,6 +164,8 @@ def _read(
     channels = read_channels(source, reading)
     count = channels.num_channels // channels.user_antennas
     lines = [f"The format is: {channels.source}.", *_describe(channels, count, channels.position_m)]
+    if blocked := np.sum(~channels.values.any(axis=tuple(range(1, channels.values.ndim)))):
+        lines.append(f"{blocked} of the channels have no power, and are left out.")
     return _Read([*lines, *channels.notes], draw_profile(channels))
 
 
@@ -180,7 +182,7 @@ def _describe(
     if position_m is not None:
         (x0, y0), (x1, y1) = position_m[:, :2].min(axis=0), position_m[:, :2].max(axis=0)
         where = f"x runs from {x0:z.2f} to {x1:z.2f} m, and y from {y0:z.2f} to {y1:z.2f} m."
-    return [f"{count} positions, each of {each} on a {channels.array} array{both}.", where]
+    return [f"{count} position(s) of {each}, on a {channels.array} array{both}.", where]
 
 
 def _read_slot(
@@ -190,19 +192,20 @@ def _read_slot(
     link, dmrs = slot.link, slot.link.dmrs
     for doubt in pilot_doubts(slot):
         warnings.warn(f"{slot.label}: {doubt}", InputWarning, stacklevel=2)
-    power = np.maximum(port_powers(slot, dmrs)[0] * slot.power, np.finfo(np.float32).tiny)
-    levels = (
-        f"{port}: {db:z.1f}" for port, db in zip(dmrs.ports, 10 * np.log10(power), strict=True)
-    )
-    noise = f"{10 * np.log10(slot.noise_var):z.1f} dB" if slot.noise_var else "zero"
+    powers = zip(dmrs.ports, port_powers(slot, dmrs)[0] * slot.power, strict=True)
+    levels = ", ".join(f"{port}: {_level(power)}" for port, power in powers)
     return _Read(
         [
             f"Type {dmrs.dmrs_type} DMRS on the symbols {list(slot.symbols)} of slot {dmrs.slot}, "
             f"with n_id {dmrs.n_id} and n_scid {dmrs.n_scid}.",
             f"{dmrs.num_prb} PRB from block {dmrs.start_crb}, at "
             f"{link.subcarrier_spacing_hz / 1e3:g} kHz, on a {link.array} array.",
-            f"The noise is {noise}, and the ports' powers in dB are {', '.join(levels)}.",
+            f"The noise power is {_level(slot.noise_var)}, and that of each port is {levels}.",
             f"Its estimate has the axes ({', '.join(slot.estimate_axes)}).",
             *slot.notes,
         ]
     )
+
+
+def _level(power: float) -> str:
+    return f"{10 * np.log10(power):z.1f} dB" if power else "zero"

@@ -5,6 +5,7 @@ import dataclasses
 import difflib
 import math
 import os
+import re
 import shlex
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -24,6 +25,8 @@ FileOrArrays = FileName | Mapping[Any, Any] | np.ndarray
 
 INSPECT_HINT = " To see what it holds, run: "
 _MOST_SHOWN = 4
+# What netCDF and MATLAB keep for themselves.
+_HIDDEN = ("_", "#")
 _PART_SUFFIXES = (("_real", "_imag"), ("_re", "_im"), ("_r", "_i"))
 _PART_DIMS = ("complex", "ri", "reim", "_pfnc_complex")
 
@@ -162,37 +165,50 @@ class Arrays:
             return f"{shape} unreadable"
         if values.dtype.kind in "biuf" and 0 < math.prod(shape) <= _MOST_SHOWN:
             return f"{shape} = {', '.join(f'{value:g}' for value in values.flat)}"
-        return f"{shape} {values.dtype.name if values.dtype.kind in 'biufc' else 'not numbers'}"
+        return f"{shape} {values.dtype.name if values.dtype.kind in 'biufc' else 'text or objects'}"
 
-    def main_name(self, usual: str, stated: str | None) -> str:
+    def main_name(self, usual: str, stated: str | None, any_name: bool = False) -> str:
         """The name of the channel or the received signal: as stated, ``usual``, or the only one.
 
         ``H`` and ``h`` are often a response and its impulse response, so neither is preferred.
+        With ``any_name``, other arrays beside the only large one do not matter.
         """
         if stated is not None:
-            if stated not in self:
-                raise InputError(f"{self.label} has no variable {stated}. {self.describe()}")
-            return stated
-        found = sorted(self._spellings.get(_plain(usual), ())) or self.large_names()
+            for name in (
+                stated,
+                stated.replace(".", "/"),
+                re.split("[./]", stated, maxsplit=1)[-1],
+            ):
+                if name in self:
+                    return name
+            raise InputError(f"{self.label} has no variable {stated}. {self.describe()}")
+        found = sorted(self._spellings.get(_plain(usual), ()))
+        if not found:
+            found = self.large_names()
+            if not (found and (any_name or (self.path and self.path.suffix == ".npy"))):
+                raise InputError(
+                    f"{self.label}: {usual} is missing. {self.describe()} Add it, or name another "
+                    "with --variable."
+                )
         if len(found) > 1:
             raise InputError(
-                f"{self.label}: any of {', '.join(found[:12])} could be {usual}; choose one, such "
-                f"as with --variable {found[0]}."
+                f"{self.label}: any of {_some(found)} could be {usual}; choose one, such as with "
+                f"--variable {found[0]}."
             )
-        return found[0] if found else usual
+        return found[0]
 
     def large_names(self) -> list[str]:
         """The arrays that could hold channels: no vector, list of positions or half of a pair."""
+
+        def is_large(shape: tuple[int, ...]) -> bool:
+            long, axes = sum(n > 3 for n in shape), sum(n > 1 for n in shape)
+            return long > 1 or (long > 0 and axes > 2)
+
+        halves = {name + end for name in self.names for ends in _PART_SUFFIXES for end in ends}
         return [
             name
-            for name, stored in self._contents.items()
-            if sum(length > 3 for length in stored.shape) > 1
-            or (max(stored.shape, default=0) > 3 and sum(n > 1 for n in stored.shape) > 2)
-            if not any(
-                name.endswith(end) and name.removesuffix(end) in self._contents
-                for ends in _PART_SUFFIXES
-                for end in ends
-            )
+            for name in self.names
+            if is_large(self.shape(name)) and name not in halves and not name.startswith(_HIDDEN)
         ]
 
     def with_fields(self, fields: Mapping[str, Any]) -> "Arrays":
@@ -237,7 +253,7 @@ class Arrays:
             return f"It is a folder{' with ' + _some(inside) if inside else ', and empty'}."
         if not self.names:
             return "It is not a .npz, .mat, HDF5 or netCDF file with arrays in it."
-        return f"It holds: {_some([name for name in self.names if not name.startswith('_')])}."
+        return f"It holds: {_some([name for name in self.names if not name.startswith(_HIDDEN)])}."
 
     def _find(self, name: str) -> Stored:
         matches = [name] if name in self._contents else self._spellings.get(_plain(name), [])
@@ -268,7 +284,7 @@ def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arr
                 raise InputError(f"{path} does not exist; check the name and the folder.")
             with reading(str(path)):
                 found = list_contents(path, stack) if path.is_file() else {}
-            arrays = Arrays(str(path), found, path)
+            arrays = Arrays(str(path), _without_wrapper(found), path)
         else:
             kind = type(source).__name__
             raise InputError(f"{label} is a {kind}; give a file name or a dict of named arrays.")
@@ -302,6 +318,16 @@ def _some(names: Sequence[str]) -> str:
 
 def _plain(name: str) -> str:
     return name.lower().replace("_", "")
+
+
+def _without_wrapper(contents: Contents) -> Contents:
+    """The fields under their own names, if the file holds nothing but one MATLAB struct."""
+    tops = {name.partition("/")[0] for name in contents if not name.startswith(_HIDDEN)}
+    if len(tops) != 1 or not any(stored.reverse for stored in contents.values()):
+        return contents
+    inside = f"{tops.pop()}/"
+    fields = {n.removeprefix(inside): v for n, v in contents.items() if n.startswith(inside)}
+    return fields or contents
 
 
 def _with_joined_parts(contents: Contents) -> Contents:

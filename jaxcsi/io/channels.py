@@ -18,6 +18,7 @@ from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays, pointing_to_inspect
 from jaxcsi.io.fields import with_stated
 from jaxcsi.io.importers import FORMAT_OPTIONS, IMPORTERS, responses
+from jaxcsi.io.limits import check_delays
 from jaxcsi.io.reading import Positions, Reading
 from jaxcsi.io.write import write_arrays
 from jaxcsi.paths import Paths, PlanarArray
@@ -191,6 +192,7 @@ def _tidy(label: str, channels: ChannelSet) -> ChannelSet:
         raise InputError(
             f"{label}: a delay is NaN or infinite, though its path has power; mend it."
         )
+    check_delays(label, delay_s)
     # An element that a path misses takes the delay that the path has on the others.
     count = np.maximum(lit.sum(axis=(2, 3), keepdims=True), 1)
     delay_s = np.where(lit, delay_s, np.sum(delay_s / count, axis=(2, 3), keepdims=True))

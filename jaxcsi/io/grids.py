@@ -116,7 +116,8 @@ class Grid:
 
 def open_grid(arrays: Arrays, name: str, first: str, reading: Reading) -> Grid:
     """The array ``name``, or the one that the user named, with a header within the limits."""
-    variable = arrays.variable(arrays.main_name(name, reading.variable), chosen=True)
+    name = arrays.main_name(name, reading.variable, any_name=first == FIRST)
+    variable = arrays.variable(name, chosen=True)
     label, shape, notes = variable.label, variable.shape, []
     if 0 in shape:
         raise InputError(f"{label} is empty, with the shape {shape}; fill it.")

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
-from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit
+from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_delays, check_limit
 from jaxcsi.io.reading import Reading
 from jaxcsi.paths import Paths, PlanarArray
 
@@ -43,6 +43,7 @@ def channels_from_rays(
             f"{label}: a path has a NaN or infinite phase, delay or angle, or a power above "
             f"{_MAX_POWER_DB} dB; mend or remove it."
         )
+    check_delays(label, rays[2, used])
     slots = used.any(axis=0)
     used = used[:, slots]
     power_db, phase_deg, delay_s, azimuth_deg, zenith_deg = np.where(used, rays[..., slots], 0)

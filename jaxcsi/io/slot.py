@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Complex
 from jaxcsi._versions import stamp
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT, Dmrs, allowed_ports
+from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays, pointing_to_inspect
 from jaxcsi.io.axes import FIRST
@@ -157,15 +158,11 @@ def _read_list(arrays: Arrays, name: str, most: int, of_what: str) -> np.ndarray
 
 
 def _read_boost(arrays: Arrays, dmrs: Dmrs) -> float:
-    """A pilot's power over that of data: the CDM groups without data (TS 38.214, 6.2.2)."""
+    """A pilot's power over that of data."""
     if "cdm_groups_without_data" not in arrays:
         return 1.0
-    count: int = arrays.scalar("cdm_groups_without_data", np.int64)
-    least = int(dmrs.group.max()) + 1
-    if not least <= count <= dmrs.num_groups:
-        raise InputError(
-            f"{arrays.label}: cdm_groups_without_data is {count}; these ports reach CDM group "
-            f"{least - 1} of type {dmrs.dmrs_type}, so it must be from {least} to "
-            f"{dmrs.num_groups}."
-        )
-    return float(count)
+    count = arrays.scalar("cdm_groups_without_data", np.int64)
+    try:
+        return SlotLayout(dmrs, cdm_groups_without_data=count).boost
+    except InputError as error:
+        raise InputError(f"{arrays.label}: {error}") from None

@@ -45,8 +45,7 @@ def read_table(
         if len(fields) == 1 and fields[0].lower() in marks:
             found.append((fields[0].lower(), len(rows)))
             continue
-        # Beside decimal commas, a point could only part thousands.
-        spelt = [field.replace(".", "?").replace(",", ".") if commas else field for field in fields]
+        spelt = [_with_point(field) if commas else field for field in fields]
         numbers = [float(field) for field in spelt if _NUMBER.fullmatch(field)]
         if not (rows or found) and 2 * sum(map(_is_numeric, fields)) < len(fields):
             named = [word for word in re.findall("[a-z]+", line.lower()) if word in columns]
@@ -72,6 +71,13 @@ def _fields(line: str, decimal_commas: bool) -> list[str]:
     return re.split(between, line) if line else []
 
 
+def _with_point(field: str) -> str:
+    """Beside decimal commas ``1.500`` could be a whole number, so it is left as no number."""
+    if "." in field and _THOUSANDS.fullmatch(field.replace(".", ",")):
+        return ""
+    return field.replace(",", ".")
+
+
 def _is_numeric(field: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?", field))
 
@@ -86,9 +92,11 @@ def _has_decimal_commas(path: Path, lines: list[str], num_columns: int, likely: 
     )
     unclear = None
     for number, line, fields in fitting:
-        if any("." in field for field in fields):
+        with_comma = [field for field in fields if "," in field]
+        if any("." in field for field in with_comma):
             return False
-        if likely or ";" in line or not all(map(_THOUSANDS.fullmatch, fields)):
+        usual = (likely or ";" in line) and "." not in line
+        if usual or not all(map(_THOUSANDS.fullmatch, with_comma)):
             return True
         unclear = unclear or (number, line)
     if unclear:

@@ -293,3 +293,10 @@ def test_soundings_of_their_own_timing_are_aligned_unless_that_is_turned_off():
     for on, spread_s in ((True, 0), (False, 6e-7)):
         paths = build_database(survey, method=strongest_bins, align_timing=on).database.scsi.paths
         assert np.ptp(paths.delay_s) == pytest.approx(spread_s, abs=7e-8)  # two bins
+
+
+def test_a_database_of_conjugated_soundings_is_named_by_the_slot(site):
+    scsi = site.database.scsi
+    conjugated = scsi._replace(paths=Paths(*(-field for field in scsi.paths[:3]), scsi.paths.power))
+    with pytest.warns(InputWarning, match="mirror image.*conjugated"):
+        estimate(SLOT, dataclasses.replace(site, database=site.database._replace(scsi=conjugated)))

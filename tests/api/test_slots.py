@@ -130,7 +130,7 @@ def test_right_slots_draw_no_doubt():
         ({"dmrs_symbols": [2, 3, 11], "y": Y[[0, 1, 1]]}, "all stand alone, or all come in"),
         ({"dmrs_symbols": [2, 3], "first_symbol": 3}, "but first_symbol is 3"),
         ({"y": Y[[0, 1, 1]]}, "say in dmrs_symbols"),
-        ({"cdm_groups_without_data": 1}, "reach CDM group 1 of type 2, so it must be from 2 to 3"),
+        ({"cdm_groups_without_data": 1}, "slot: cdm_groups_without_data is 1, so data would"),
         ({"port": [1000, 1001, 1002, 1003]}, "count from 1000"),
         ({"port": [21, 22, 23, 24]}, "count from 1;"),
         ({"y": abs(Y)}, "y is real"),

@@ -197,6 +197,7 @@ def write_path_list(folder, change=lambda text: text, encoding="utf-8"):
         (lambda text: "Run 7 of the site\n" + text.replace(" ", ", "), "utf-8"),
         (lambda text: text.replace(" ", "\t").replace(".0\t", "\t").rstrip(), "utf-8"),
         (lambda text: text + "<ue>\n", "utf-8"),
+        (lambda text: text.replace(" ", ";").replace("-100.0", "-100,0"), "utf-8"),
         (lambda text: text.replace(" ", ";").replace(".", ","), "utf-8"),
         (lambda text: text.replace(" ", "\t").replace(".", ","), "utf-16"),
     ],
@@ -219,6 +220,8 @@ def test_positions_follow_their_header(tmp_path):
     ("old", "new", "message"),
     [
         ("-100.0", "-1,000.0", "line 1.*thousands separators"),
+        (" 0 0 ", " 1,250 0 ", "line 1.*decimal commas or part thousands"),
+        ("-100.0 0 0", "-100,0 1.250 0", "line 1.*thousands separators"),
         ("-100.0", "NaN", "paths.txt, line 1"),
         ("<ue>\n<ue>", "<ue>", "3 users, but UE_pos.txt has 4"),
         (str(ELEVATION[0]), "105", "from the horizon"),

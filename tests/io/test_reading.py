@@ -152,3 +152,14 @@ def test_other_kinds_of_file_and_folder_are_named(tmp_path):
     }.items():
         with pytest.raises(InputError, match=message):
             load_channels(tmp_path / name)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_the_fields_of_a_struct(tmp_path, compressed):
+    fields = {"title": "hall", "inner": {"a": 1}, **GOOD}
+    scipy.io.savemat(tmp_path / "one.mat", {"data": fields}, do_compression=compressed)
+    assert_reads(tmp_path / "one.mat")
+    assert_reads(tmp_path / "one.mat", variable="data.h")
+    two = GOOD | {"up": {"H": 2 * H}, "down": fields}
+    scipy.io.savemat(tmp_path / "two.mat", two, do_compression=compressed)
+    assert_reads(tmp_path / "two.mat", 2 * H, variable="up.H")

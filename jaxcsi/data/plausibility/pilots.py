@@ -17,6 +17,7 @@ from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT, Dmrs, allowed_ports
 from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.dmrs.sequence import pilot_grid
 from jaxcsi.errors import InputError
+from jaxcsi.paths import Paths
 
 Symbol = Complex[np.ndarray, "subcarrier antenna"]
 
@@ -32,6 +33,8 @@ _LEAK_BY_SHIFT, _LEAK_IN_TIME = np.array([0, 0.35, 0.08, 0.35]), 0.05
 # A port is empty beside one of four times its power, or if it is 25 dB below the strongest and
 # within 1 dB of the noise.
 _EMPTY_SHARE, _SILENT_SHARE, _NOISE_MARGIN = 0.25, 0.003, 0.25
+# Fading within a cell does not favour the mirrored directions by this much.
+_MIRRORED_FACTOR = 3.0
 
 
 class _Guess(NamedTuple):
@@ -160,15 +163,44 @@ def port_powers(slot: CheckedSlot, dmrs: Dmrs) -> tuple[Float[np.ndarray, " user
     Returns:
         Those powers and the noise's, as shares of ``slot.power``.
     """
-    blocks, y = code_blocks(dmrs), slot.snapshots()
-    y = y.reshape(-1, *y.shape[2:4], slot.link.array.size) * pilot_grid(dmrs).conj()[..., None]
-    power = np.zeros(dmrs.num_users)
-    for user, subcarriers in enumerate(dmrs.pilot_subcarriers):
-        code = dmrs.time_code[user, :, None, None] * dmrs.frequency_code[user, blocks].conj()
-        despread = np.mean(y[:, :, subcarriers[blocks]] * code[..., None], axis=(1, 3))
-        power[user] = power_over_antennas(despread).mean()
-    noise = slot.noise_var / slot.power / (dmrs.num_symbols * blocks.shape[1])
+    power = np.array([power_over_antennas(each).mean() for each in _despread(slot, dmrs)])
+    noise = slot.noise_var / slot.power / (dmrs.num_symbols * code_blocks(dmrs).shape[1])
     return np.maximum(power - noise, 0), noise
+
+
+def mirrored_directions(slot: CheckedSlot, paths: Paths) -> str | None:
+    """Whether the users arrive from the opposite of their stored ``paths`` (user, path).
+
+    It shows conjugated soundings even where their band is too narrow to resolve any delay.
+    """
+    row, column = np.indices((slot.link.array.rows, slot.link.array.columns)).reshape(2, -1, 1)
+    mirrored = []
+    for user, h in enumerate(_despread(slot, slot.link.dmrs)):
+        _, up, across, power = (np.asarray(field[user], float) for field in paths)
+        if power.any():
+            steering = np.exp(1j * np.pi * (row * up + column * across))
+            stored, opposite = (
+                np.sum(abs(h @ a) ** 2 @ power) for a in (steering.conj(), steering)
+            )
+            mirrored.append(opposite > _MIRRORED_FACTOR * stored)
+    if not mirrored or np.mean(mirrored) <= 0.5:
+        return None
+    return (
+        f"{sum(mirrored)} of {len(mirrored)} users arrive from the mirror image of their cells' "
+        "directions. The soundings may have been conjugated, or their antennas numbered the other "
+        "way; or the users are not where position says."
+    )
+
+
+def _despread(slot: CheckedSlot, dmrs: Dmrs) -> Iterator[Complex[np.ndarray, "block antenna"]]:
+    """Each port's channel on every code block of every occasion and polarisation."""
+    blocks, y, size = code_blocks(dmrs), slot.snapshots(), slot.link.array.size
+    y = y.reshape(-1, *y.shape[2:4], size) * pilot_grid(dmrs).conj()[..., None]
+    for in_time, in_frequency, subcarriers in zip(
+        dmrs.time_code, dmrs.frequency_code, dmrs.pilot_subcarriers, strict=True
+    ):
+        code = in_time[:, None, None, None] * in_frequency[blocks, None].conj()
+        yield np.mean(y[:, :, subcarriers[blocks]] * code, axis=(1, 3)).reshape(-1, size)
 
 
 def _named(ports: np.ndarray) -> str:

@@ -33,8 +33,8 @@ _TYPES = {
 _COMPRESSED = 15
 _CELL, _STRUCT, _NUMBERS, _OPAQUE = 1, 2, range(6, 16), 17
 _COMPLEX_FLAG = 0x800
-# Room for an array's flags, axes and name.
-_ARRAY_HEADER_BYTES = 512
+# Room for the names of a thousand fields, and for the usual flags, axes and name.
+_MAX_HEADER_BYTES, _READ_AHEAD_BYTES = 2**16, 256
 _SKIP_BYTES = 2**16
 
 
@@ -55,7 +55,7 @@ class _Header(NamedTuple):
 
 
 def list_mat5(file: IO[bytes]) -> Contents:
-    """The variables of a file."""
+    """The variables of a file, and as ``name/field`` the fields of its single structs."""
     file_bytes = file.seek(0, 2)
 
     def read_file(start: int, offset: int, count: int) -> bytes:
@@ -75,22 +75,34 @@ def list_mat5(file: IO[bytes]) -> Contents:
         return [(part, reader(element)) for part in _parts(reader(element), order, header)]
 
     def fetch(element: _Element, header: _Header, block: Block) -> np.ndarray:
-        if block and header.kind in _NUMBERS:
+        if header.kind in _NUMBERS:
             return _numbers(streams(element, header), order, header, block)
         return _value(_slicer(reader(element)(0, header.end)), order, header)[block]
 
-    contents, offset = {}, HEADER_BYTES
+    def add(element: _Element, read_at: ReadAt, name: str, header: _Header) -> None:
+        count = max(1, math.prod(header.shape))
+        read = functools.partial(fetch, element, header)
+        itemsize = max(8, (header.end - header.body) // count)
+        contents[name] = Stored(header.shape, itemsize, read, reverse=True)
+        if header.kind == _STRUCT and math.prod(header.shape) == 1 and "/" not in name:
+            names, offset = _field_names(read_at, order, header)
+            for field in names:
+                child = _header(read_at, order, offset)
+                add(element, read_at, f"{name}/{field}", child)
+                offset = child.end
+
+    contents: Contents = {}
+    offset = HEADER_BYTES
     while offset < file_bytes:
         element = _element(functools.partial(read_file, 0), order, offset)
         offset = element.start + element.size
         if offset > file_bytes:
             raise EOFError("its last variable is incomplete")
-        header = _header(_slicer(reader(element)(0, _ARRAY_HEADER_BYTES)), order, 0)
-        count = max(1, math.prod(header.shape))
-        read = functools.partial(fetch, element, header)
-        contents[header.name] = Stored(
-            header.shape, max(8, header.end // count), read, reverse=True
-        )
+        read_at = _remembering(reader(element))
+        header = _header(read_at, order, 0)
+        if element.kind != _COMPRESSED and header.end > element.size + 8:
+            raise ValueError("a variable is longer than its place")
+        add(element, read_at, header.name, header)
     return contents
 
 
@@ -138,6 +150,24 @@ def _slicer(data: bytes) -> ReadAt:
     return lambda offset, count: data[offset : offset + count]
 
 
+def _remembering(read_at: ReadAt) -> ReadAt:
+    """For headers, which are short, and whose tags are read twice; a stream cannot step back."""
+    start, data = 0, b""
+
+    def read(offset: int, count: int) -> bytes:
+        nonlocal start, data
+        if count > _MAX_HEADER_BYTES:
+            raise ValueError("a name or a shape is too long")
+        if offset < start or offset > start + len(data):
+            start, data = offset, b""
+        start, data = offset, data[offset - start :]
+        if count > len(data):
+            data += read_at(start + len(data), count - len(data) + _READ_AHEAD_BYTES)
+        return data[:count]
+
+    return read
+
+
 def _element(read_at: ReadAt, order: str, offset: int) -> _Element:
     kind, size = struct.unpack(order + "II", read_at(offset, 8))
     if kind >> 16:  # up to four bytes share the eight of their tag
@@ -179,6 +209,16 @@ def _numbers(
     return join_parts(*values) if header.is_complex else values[0]
 
 
+def _field_names(read_at: ReadAt, order: str, header: _Header) -> tuple[list[str], int]:
+    """A struct's fields, and where the first one's value starts."""
+    field = _element(read_at, order, header.body)
+    (width,) = struct.unpack(order + "I", read_at(field.start, 4))
+    field = _element(read_at, order, field.next)
+    text = read_at(field.start, field.size).decode("latin-1")
+    starts = range(0, len(text), max(1, width))
+    return [text[n : n + width].partition("\0")[0] for n in starts], field.next
+
+
 def _value(read_at: ReadAt, order: str, header: _Header) -> np.ndarray:
     """Numbers as they are, a cell array as objects, a struct array as dicts, all else as None."""
     if header.kind in _NUMBERS:
@@ -187,11 +227,7 @@ def _value(read_at: ReadAt, order: str, header: _Header) -> np.ndarray:
         return np.broadcast_to(np.array(None), header.shape)
     names, offset = [""], header.body
     if header.kind == _STRUCT:
-        field = _element(read_at, order, offset)
-        (width,) = struct.unpack(order + "I", read_at(field.start, 4))
-        field = _element(read_at, order, field.next)
-        text, offset = read_at(field.start, field.size).decode("latin-1"), field.next
-        names = [text[n : n + width].partition("\0")[0] for n in range(0, len(text), width)]
+        names, offset = _field_names(read_at, order, header)
     if 8 * math.prod(header.shape) > header.end - header.body:
         raise ValueError("its values do not fill its shape")
     values = np.empty(math.prod(header.shape), object)

@@ -59,7 +59,9 @@ def read(arrays: Arrays, reading: Reading) -> ChannelSet:
 
 def _user_rays(label: str, cell: Any) -> Float[np.ndarray, "5 ray"]:
     try:
-        paths = np.asarray((cell if isinstance(cell, dict) else cell.item())["p"], np.float64)
+        paths = (cell if isinstance(cell, dict) else cell.item())["p"]
+        # Only numbers have been checked against the file's size; anything else may claim any shape.
+        paths = paths.astype(np.float64, casting="same_kind") if paths.size else paths
         return paths.reshape(len(paths), -1)[_RAY_ROWS] if paths.size else np.empty((5, 0))
     except (AttributeError, LookupError, TypeError, ValueError):
         raise InputError(

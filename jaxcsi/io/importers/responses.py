@@ -27,7 +27,8 @@ def read(arrays: Arrays, reading: Reading) -> ChannelSet:
     """The responses as ``(position, subcarrier, row, column)``, from any order of axes."""
     grid = open_grid(arrays, "h", "position", reading)
     count, position_m, notes = grid.size(FIRST), None, []
-    if (name := arrays.main_name("h", reading.variable)).lower() != "h" and len(arrays.names) > 1:
+    name = arrays.main_name("h", reading.variable, any_name=True)
+    if name.lower() != "h" and len(arrays.names) > 1:
         notes.append(f"The channels are the variable {name}.")
     if "position" in arrays:
         with grid.explaining(count_positions(arrays)):

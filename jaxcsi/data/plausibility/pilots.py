@@ -33,8 +33,8 @@ _LEAK_BY_SHIFT, _LEAK_IN_TIME = np.array([0, 0.35, 0.08, 0.35]), 0.05
 # A port is empty beside one of four times its power, or if it is 25 dB below the strongest and
 # within 1 dB of the noise.
 _EMPTY_SHARE, _SILENT_SHARE, _NOISE_MARGIN = 0.25, 0.003, 0.25
-# Fading within a cell does not favour the mirrored directions by this much.
-_MIRRORED_FACTOR = 3.0
+# Fading within a cell does not favour the mirrored directions by this much on average.
+_MIRRORED_FACTOR = 2.0
 
 
 class _Guess(NamedTuple):
@@ -137,7 +137,8 @@ def _port_doubts(slot: CheckedSlot) -> list[str]:
     same_time = every.time_code[:, -1:] == every.time_code[:, -1]
     shift = (every.cyclic_shift[:, None] - every.cyclic_shift) % 4
     leak = np.where(same_time, _LEAK_BY_SHIFT[shift], _LEAK_IN_TIME)
-    explained = (leak * (every.group[:, None] == every.group)) @ power + _NOISE_MARGIN * noise
+    explained = (leak * (every.group[:, None] == every.group)) @ power
+    explained += _NOISE_MARGIN * noise + _SILENT_SHARE * power.max()
     listed = np.isin(ports, dmrs.ports)
     stray = ~listed & np.isin(every.group, piloted) & (power > np.maximum(explained, noise))
     empty = listed & (power < explained) & (power < _EMPTY_SHARE * power[stray].max(initial=0))
@@ -174,7 +175,7 @@ def mirrored_directions(slot: CheckedSlot, paths: Paths) -> str | None:
     It shows conjugated soundings even where their band is too narrow to resolve any delay.
     """
     row, column = np.indices((slot.link.array.rows, slot.link.array.columns)).reshape(2, -1, 1)
-    mirrored = []
+    gains, tiny = [], float(np.finfo(np.float32).tiny) ** 2
     for user, h in enumerate(_despread(slot, slot.link.dmrs)):
         _, up, across, power = (np.asarray(field[user], float) for field in paths)
         if power.any():
@@ -182,13 +183,13 @@ def mirrored_directions(slot: CheckedSlot, paths: Paths) -> str | None:
             stored, opposite = (
                 np.sum(abs(h @ a) ** 2 @ power) for a in (steering.conj(), steering)
             )
-            mirrored.append(opposite > _MIRRORED_FACTOR * stored)
-    if not mirrored or np.mean(mirrored) <= 0.5:
+            gains.append(np.log(max(opposite, tiny) / max(stored, tiny)))
+    if not gains or min(np.mean(gains), 2 * np.median(gains)) < np.log(_MIRRORED_FACTOR):
         return None
     return (
-        f"{sum(mirrored)} of {len(mirrored)} users arrive from the mirror image of their cells' "
-        "directions. The soundings may have been conjugated, or their antennas numbered the other "
-        "way; or the users are not where position says."
+        "the users arrive from the mirror image of their cells' directions. The soundings may have "
+        "been conjugated, or their antennas numbered the other way; or the users are not where "
+        "position says."
     )
 
 

@@ -21,7 +21,8 @@ _RAY_ROWS = [2, 0, 1, 5, 6]
 
 def recognises(arrays: Arrays) -> bool:
     """Whether this is a scenario's folder or one of its user files."""
-    return "rx_locs" in arrays or any(_FILE.fullmatch(file.name) for file in arrays.files())
+    has_users = "rx_locs" in arrays and ("channels" in arrays or "channels_VV" in arrays)
+    return has_users or any(_FILE.fullmatch(file.name) for file in arrays.files())
 
 
 def read(arrays: Arrays, reading: Reading) -> ChannelSet:

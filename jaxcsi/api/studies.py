@@ -1,5 +1,6 @@
 """Running studies, on generated channels or a user's own."""
 
+import dataclasses
 import warnings
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,12 @@ from typing import Any
 import xarray as xr
 
 from jaxcsi.data.channel_set import ChannelSet
+from jaxcsi.data.plausibility import checked_channels
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import FileName, FileOrArrays
-from jaxcsi.io.channels import load_channels, save_channels
+from jaxcsi.io.channels import read_channels, save_channels
+from jaxcsi.io.importers import FORMAT_OPTIONS
+from jaxcsi.io.reading import Reading
 from jaxcsi.io.study import load_study
 from jaxcsi.io.write import check_output
 from jaxcsi.run.budget import Cost
@@ -83,16 +87,22 @@ def evaluate(
 
     Positions are binned into cells. The first ``soundings`` of each cell build its entry in the
     database and the rest are users, in port order. Each position is scaled to power 1 and its
-    first path moved to zero delay. A trial is a new draw of the slot's noise.
+    first path moved to zero delay. A trial is a new draw of the slot's noise. Channels without
+    positions are all users, and run with the estimators that need no database.
 
     Args:
-        channels: A file, a folder, a dict of arrays, or what ``load_channels`` returned.
+        channels: A file, a folder, a dict of arrays, an array of responses (position, subcarrier,
+            row, column), or what ``load_channels`` returned.
         study: The study; by default the paper's set-up at 0, 10 and 15 dB, with 4 trials.
         array: Rows by columns, such as ``"4x16"``, where the file does not state it.
         fastest: ``"row"`` or ``"column"``, the index that changes fastest in the file's antennas.
+        out, workers, scheduler, memory_gb, overwrite, progress: As for :func:`run_sweep`.
+        **changes: Keys of the study to set, and the other keywords of :func:`load_channels`, such
+            as ``variable``, ``axes``, ``fft_order`` and ``station``.
 
-    The other arguments and the result are those of :func:`run_sweep`. The attribute ``report``
-    says what was used, normalised and left out.
+    Returns:
+        What :func:`run_sweep` returns. Its attribute ``report`` says what was used, normalised
+        and left out.
     """
     path = None if out is None else check_output(out, (".nc",))
     options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress)
@@ -193,13 +203,32 @@ def _recorded_plan(
     fastest: str | None,
     changes: dict[str, Any],
 ) -> tuple[Plan, Recorded]:
+    stated = {name: changes.pop(name) for name in FORMAT_OPTIONS if name in changes}
     study = as_study(study, changes if study else _EVALUATE_DEFAULTS | changes)
-    if not isinstance(channels, ChannelSet):
-        channels = load_channels(channels, array or grid_of(study).fixed.get("array"), fastest)
+    channels = _channels_for(study, channels, stated | {"array": array, "fastest": fastest})
     world = Recorded(channels)
     plan = Plan(fit_study(study.replace(array=array) if array else study, channels), world)
     check_truth(plan, channels)
     return plan, world
+
+
+def _channels_for(
+    study: Study, source: ChannelSet | FileOrArrays, stated: dict[str, Any]
+) -> ChannelSet:
+    """The checked channels, read as the user stated and as the study's keys imply."""
+    if isinstance(source, ChannelSet):
+        Reading.parse(stated).refuse("channels", "a ChannelSet", FORMAT_OPTIONS)
+        # What an importer or the generator made has its name, and needs no second look.
+        is_own = source.source == ChannelSet.source
+        return checked_channels("channels", source) if is_own else source
+    grid = grid_of(study)
+    stated["array"] = stated["array"] or grid.fixed.get("array")
+    for name in ("polarisations", "user_antennas"):
+        stated[name] = 2 if 2 in grid.axes.get(name, [grid.fixed.get(name)]) else None
+    khz = grid.values("subcarrier_spacing_khz")[0]
+    usual_hz = 1e3 * khz if "subcarrier_spacing_khz" in grid.given else None
+    reading = dataclasses.replace(Reading.parse(stated), usual_spacing_hz=usual_hz)
+    return read_channels(source, reading)
 
 
 def _with_picture(dataset: xr.Dataset, path: Path | None) -> xr.Dataset:

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from jaxcsi.cli.cache import use_compilation_cache
+from jaxcsi.cli.reading import reading_options
 from jaxcsi.cli.settings import PATH, parse_settings, parse_value
 
 
@@ -62,10 +63,7 @@ def sweep(study: str, out: Path | None, **options: Any) -> None:
 @click.command()
 @click.argument("channels", type=PATH)
 @click.option("--out", type=PATH, metavar="FILE.nc", help="The result [CHANNELS-result.nc, here].")
-@click.option("--array", metavar="4x16", help="Rows x columns, if the file does not say.")
-@click.option(
-    "--fastest", metavar="row|column", help="The index that the file's antennas run along."
-)
+@reading_options
 @click.option("--cell-size", "cell_size_m", metavar="METRES", help="Side of a cell [2].")
 @click.option("--soundings", metavar="W", help="Positions to sound in each cell [10].")
 @click.option("--snr-db", metavar="LIST", help="SNR points [0,10,15].")
@@ -74,23 +72,19 @@ def sweep(study: str, out: Path | None, **options: Any) -> None:
 )
 @click.option("--study", metavar="STUDY", help="Take all other settings from this study.")
 @_run_options
-def evaluate(
-    channels: Path,
-    out: Path | None,
-    array: str | None,
-    fastest: str | None,
-    study: str | None,
-    **options: Any,
-) -> None:
+def evaluate(channels: Path, out: Path | None, study: str | None, **options: Any) -> None:
     """Run a study on your own CHANNELS, a file or a folder.
 
     Positions are binned into cells; the first of each cell are sounded and the rest are users.
+    Without positions, all are users of the estimators that need no database.
     """
     from jaxcsi.api import studies
+    from jaxcsi.io.importers import FORMAT_OPTIONS
 
     for name in ("cell_size_m", "soundings", "snr_db", "estimator"):
         options[name] = None if options[name] is None else parse_value(options[name])
-    inputs = {"channels": channels, "study": study, "array": array, "fastest": fastest}
+    inputs = {"channels": channels, "study": study}
+    inputs |= {name: options.pop(name) for name in ("array", "fastest", *FORMAT_OPTIONS)}
     _run(studies.evaluate, inputs, out or Path(f"{channels.resolve().stem}-result.nc"), **options)
 
 

@@ -77,11 +77,11 @@ class Recorded:
     channel_fields: tuple[str, ...] = ("cell_size_m", "soundings")
 
     def __init__(self, channels: ChannelSet) -> None:
-        if channels.position_m is None:
-            raise InputError("the channels have no positions; give them.")
         self.channels, self.levels = channels, measure(channels)
-        self.position_m = channels.position_m
-        if not np.isfinite(self.levels.power).all() or not np.isfinite(channels.position_m).all():
+        # Channels without positions share one cell, in which nothing is sounded.
+        nowhere = np.zeros((channels.num_channels, 2))
+        self.position_m = nowhere if channels.position_m is None else channels.position_m
+        if not np.isfinite(self.levels.power).all() or not np.isfinite(self.position_m).all():
             raise InputError("the channels or their positions hold NaN or infinite values.")
         if not self.levels.power.any():
             raise InputError("every channel is zero, so there is no user to estimate.")
@@ -98,6 +98,7 @@ class Recorded:
 
     def split(self, cell_size_m: float, soundings: int) -> Split:
         """Sound the first ``soundings`` positions of each cell, but leave it at least one user."""
+        soundings = 0 if self.channels.position_m is None else soundings
         if (cell_size_m, soundings) not in self._splits:
             members: dict[Any, list[int]] = {}
             cells = cell_indices("the channels", self.position_m, cell_size_m)

@@ -10,7 +10,7 @@ from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.study.fields import FIELDS, MODEL_FIELDS, Point
 from jaxcsi.study.jobs import DatabaseRecipe
-from jaxcsi.study.methods import IDEAL
+from jaxcsi.study.methods import IDEAL, NONE
 from jaxcsi.study.plan import Plan
 from jaxcsi.study.study import Study, grid_of
 from jaxcsi.trial.recorded import Recorded
@@ -18,6 +18,11 @@ from jaxcsi.trial.recorded import Recorded
 GENERATOR_FIELDS = (*MODEL_FIELDS, "speed_kmh", "position_error_m", "stale_share")
 # The realised SNR and the late power are measured on this many users at most.
 _SAMPLE_USERS = 48
+_NEED_NO_DATABASE = ("trivial", "lmmse", "sa-adaptive")
+_NO_POSITIONS = (
+    "but the channels have no positions to build one from. Give them, such as with --positions, "
+    f"or keep to estimators that need none, such as {', '.join(_NEED_NO_DATABASE)}."
+)
 
 
 def fit_study(study: Study, channels: ChannelSet) -> Study:
@@ -46,7 +51,25 @@ def fit_study(study: Study, channels: ChannelSet) -> Study:
             raise InputError(
                 f"{name} is {grid.given[name]}, but the channels have {value}; remove it."
             )
-    return study.replace(**stated, **sizes)
+    fitted = study.replace(**stated, **sizes)
+    return _without_database(fitted) if channels.position_m is None else fitted
+
+
+def _without_database(study: Study) -> Study:
+    """``study`` for channels without positions, from which no database can be built."""
+    grid = grid_of(study)
+    defaults = {"estimator": list(_NEED_NO_DATABASE), "scsi": NONE}
+    changes = {name: value for name, value in defaults.items() if name not in grid.given}
+    chosen = grid.choices if "estimator" in grid.given else {}
+    sources = [grid.choices[label].instance for label in grid.values("scsi")]
+    learned = "scsi" in grid.given and any(not isinstance(source, str) for source in sources)
+    for label, choice in chosen.items():
+        use = getattr(choice.instance, "database", "optional") if choice.kind == "estimator" else ""
+        if use == "soundings" or (use == "required" and IDEAL not in sources):
+            raise InputError(f"{label} needs a database, {_NO_POSITIONS}")
+    if learned:
+        raise InputError(f"scsi is {grid.given['scsi']}, which builds a database, {_NO_POSITIONS}")
+    return study.replace(**changes)
 
 
 def check_truth(plan: Plan, channels: ChannelSet) -> None:
@@ -100,8 +123,10 @@ def _describe_split(
     sizes = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
     powers = [np.mean(np.abs(world.response(np.array([user]), *sizes)) ** 2) for user in sample]
     offset_db = float(10 * np.log10(np.mean(powers)))
+    placed = world.channels.position_m is not None
+    held = f"{len(sounded)} cells of {point.cell_size_m:g} m hold {sounded.sum()} soundings and"
     lines.append(
-        f"{len(sounded)} cells of {point.cell_size_m:g} m hold {sounded.sum()} soundings and "
+        f"{held if placed else 'Without positions there are no soundings, and'} "
         f"{len(split.users)} users, in {len(parts)} slot{'s' * (len(parts) > 1)} of up to "
         f"{parts[0].link.dmrs.num_users} ports on {sizes[0]} subcarriers. "
         f"The realised SNR is the nominal one {offset_db:+.2f} dB."
@@ -123,7 +148,7 @@ def _describe_split(
             "errors will level off at high SNR.",
         )
     return {
-        "cells": len(sounded),
+        "cells": len(sounded) if placed else 0,
         "users": len(split.users),
         "cells_with_few_soundings": few,
         "users_without_soundings": unsounded,

@@ -22,6 +22,9 @@ __all__ = ["check_responses", "checked_channels", "sample_index"]
 
 def checked_channels(label: str, channels: ChannelSet) -> ChannelSet:
     """``channels`` without empty subcarriers, and with the doubts about them in their notes."""
+    given = channels.values, channels.position_m
+    if not all(np.isfinite(each).all() for each in given if each is not None):
+        raise InputError(f"{label}: the values or their positions hold NaN or infinite values.")
     values, step = channels.values, channels.user_antennas
     lit = step * np.flatnonzero(values[::step].any(axis=tuple(range(1, values.ndim))))
     if not len(lit):

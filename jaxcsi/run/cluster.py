@@ -1,13 +1,13 @@
 """Running tasks on Dask workers."""
 
-import concurrent.futures
 import contextlib
 import itertools
 import logging
 import signal
 import sys
+import threading
 import time
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -39,9 +39,10 @@ class Cluster:
 
     def __init__(self, client: "Client") -> None:
         self.client, self._said_waiting = client, False
+        self._one_ended = threading.Event()
         self._packed: tuple[Work, Future] | None = None
         # Submitted before any worker may exist, since an adaptive cluster starts one only for work.
-        first = self.client.submit(worker.describe, package_version(), pure=False)
+        first = self._submit(worker.describe, package_version())
         self._wait_for_one([first])
         try:
             self.hardware: Hardware = first.result()
@@ -77,7 +78,7 @@ class Cluster:
 
         if self._packed is None or self._packed[0] is not work:
             # Not scattered: the scheduler keeps the recipe, and sends it again if a worker dies.
-            self._packed = work, self.client.submit(bytes, pack(work), pure=False)
+            self._packed = work, self._submit(bytes, pack(work))
         packed = self._packed[1]
         terms = worker.Terms(
             run=f"run {packed.key}",
@@ -91,7 +92,7 @@ class Cluster:
         while True:
             for task in itertools.islice(waiting, max(0, 2 * self.size - len(running))):
                 order = pack((task, terms))
-                running[self.client.submit(worker.do, order, packed, pure=False)] = task
+                running[self._submit(worker.do, order, packed)] = task
             if not running:
                 return
             for future in self._wait_for_one(running):
@@ -103,17 +104,20 @@ class Cluster:
                         f"below the budget?): {error}"
                     ) from None
 
+    def _submit(self, function: Callable[..., object], *arguments: object) -> "Future":
+        future = self.client.submit(function, *arguments, pure=False)
+        future.add_done_callback(lambda _: self._one_ended.set())
+        return future
+
     def _workers(self) -> dict[str, Any]:
         return self.client.scheduler_info(n_workers=-1).get("workers", {})
 
     def _wait_for_one(self, futures: Collection["Future"]) -> list["Future"]:
         """The futures that are done, as soon as there is one or no worker can work."""
-        import distributed
-
         working_at = time.monotonic()
         while not (done := [future for future in futures if future.done()]):
-            with contextlib.suppress(TimeoutError, concurrent.futures.CancelledError):
-                distributed.wait(list(futures), _POLL_S, return_when="FIRST_COMPLETED")
+            if self._one_ended.wait(_POLL_S):
+                self._one_ended.clear()
                 continue
             workers = self._workers().values()
             if not workers and not self._said_waiting:

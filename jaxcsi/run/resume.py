@@ -23,12 +23,12 @@ from jaxcsi.study.plan import Plan
 from jaxcsi.study.study import as_json
 from jaxcsi.trial.audit import UNSURE
 
-# Single precision moves most values by less than the first. Now and then it moves a path across
-# VSTD's threshold, which shifts one drop by hundredths of a decibel.
-_USUAL_ROUNDING_DB, _LARGEST_ROUNDING_DB = 0.002, 0.1
+# Another order of sums moves most values by less than the first. Now and then it tips a choice,
+# such as OMP's next atom, and one value jumps by tenths of a decibel.
+_USUAL_ROUNDING_DB, _LARGEST_JUMP_DB, _MOST_JUMPS = 0.01, 1.0, 0.25
 _DB_PER_NEPER = 10 / math.log(10)
-# The first, the middle and the last stored drop.
-_DROPS_TO_CHECK = 3
+# Spread from the first stored drop to the last. One jump among four is still within the share.
+_DROPS_TO_CHECK = 4
 # Far from any real value, so that values that are not finite can be compared too.
 _NOT_FINITE = 1e30
 
@@ -156,11 +156,11 @@ def _check_old_release(
         tree = scipy.spatial.KDTree(_finite(fresh.values[:, trials]))
         rows[alike] = tree.query(_finite(table.values[alike][:, trials]))[1]
     if _disagreeing(table, probes, rows, fresh).size:
-        if _lost_settings(stored.record.study, as_json(plan.study)):
-            raise _another_study(stored, plan)
+        changes = "; ".join(_lost_settings(stored.record.study, as_json(plan.study))[:3])
         raise InputError(
             f"{stored.where} was computed by jaxcsi {stored.record.version}, and some of its "
-            f"values come out differently now, so they cannot be mixed with new ones. {WAYS_OUT}"
+            f"values come out differently now{f' ({changes})' if changes else ''}, so they cannot "
+            f"be mixed with new ones. {WAYS_OUT}"
         )
     return rows
 
@@ -170,10 +170,7 @@ def _check(
 ) -> None:
     changed = [fresh.plan.jobs[job] for job in _disagreeing(table, probes, rows, fresh)]
     if changed:
-        names = [
-            f"{job.metric.label} of {job.estimator.label}" if job.estimator else job.metric.label
-            for job in changed
-        ]
+        names = [" of ".join(m.label for m in (j.metric, j.estimator) if m) for j in changed]
         raise InputError(
             f"{stored.where} holds other numbers than the code gives now, for "
             f"{', '.join([*dict.fromkeys(names)][:5])}. A method, its weights or jaxcsi has "
@@ -193,10 +190,13 @@ def _disagreeing(
     np.maximum.at(size, jobs[row], np.where(abs(old) < _NOT_FINITE, abs(old), 0))
     with np.errstate(over="ignore"):
         gap_db = abs(old - new) * np.where(in_db, 1, _DB_PER_NEPER / size[jobs[row]])
-    unusual, far = (
-        np.bincount(row, gap_db > x) for x in (_USUAL_ROUNDING_DB, _LARGEST_ROUNDING_DB)
-    )
-    return np.unique(jobs[(unusual > np.bincount(row) / 2) | (far > 0)])
+    unusual, far = (np.bincount(row, gap_db > x) for x in (_USUAL_ROUNDING_DB, _LARGEST_JUMP_DB))
+    count = np.bincount(row)
+    # Jumps are rare, so they cannot explain most of a row, nor many of an estimator's values.
+    estimator = np.unique([str(job.estimator) for job in fresh.plan.jobs], return_inverse=True)[1]
+    of_row = estimator[jobs]
+    often = np.bincount(of_row, unusual) > _MOST_JUMPS * np.bincount(of_row, count)
+    return np.unique(jobs[(far > 0) | (unusual > count / 2) | (often[of_row] & (unusual > 0))])
 
 
 def agree(first: Store, second: Store) -> bool:

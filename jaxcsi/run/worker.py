@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcsi import _versions
+from jaxcsi._versions import package_version, source_digest
 from jaxcsi.errors import InputError
 from jaxcsi.run.cache import mending_cache
 from jaxcsi.run.devices import Batch, Hardware, local_hardware
@@ -43,7 +43,7 @@ class Reply(NamedTuple):
 
 def library_fingerprint() -> str:
     """Of jaxcsi and JAX themselves."""
-    return digest([_versions.source_digest(), jax.__version__])
+    return digest([source_digest(), jax.__version__])
 
 
 def usable_bytes(memory_limit: int | None, threads: int) -> float:
@@ -83,8 +83,8 @@ def do(order: bytes, packed_work: bytes) -> Reply:
 
 
 def _check_version(version: str) -> None:
-    if _versions.package_version() != version:
+    if package_version() != version:
         raise InputError(
-            f"a worker has jaxcsi {_versions.package_version()}, and this machine has {version}; "
+            f"a worker has jaxcsi {package_version()}, and this machine has {version}; "
             "install the same version everywhere."
         )

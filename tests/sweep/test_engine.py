@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxcsi.api.analysis import paired_difference
-from jaxcsi.api.studies import dry_run
+from jaxcsi.api.studies import dry_run, run_sweep
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.linalg.memory import peak_bytes
@@ -42,13 +42,7 @@ def test_stages_are_shared_between_points(run, stage_calls):
     assert all({"units", "long_name"} <= set(v.attrs) for v in result.variables.values())
 
 
-def test_only_shapes_compile_and_the_dry_run_counts_them(run):
-    compiled = []
-
-    def listen(event, seconds, **details):
-        if event.endswith("backend_compile_duration"):
-            compiled.append(details["fun_name"])
-
+def test_only_shapes_compile_and_the_dry_run_counts_them(run, compiled):
     def count(**keys):
         compiled.clear()
         run(**WITH_DATABASE | keys)
@@ -65,24 +59,31 @@ def test_only_shapes_compile_and_the_dry_run_counts_them(run):
         "align_timing": False,
         "options": {"shrink": {"caution": [1, 2]}},
     }
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        count()
-        assert count(seed=9, **numbers) == 0
-        added = count(num_prb=[2, 3], **numbers)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    count()
+    assert count(seed=9, **numbers) == 0
+    added = count(num_prb=[2, 3], **numbers)
     # The response, the received DMRS, the noise and two estimators; no rays and no database.
     assert added == 5, compiled
     one, two = (dry_run(**TINY | WITH_DATABASE | {"num_prb": n}) for n in (2, [2, 3]))
     assert two.compilations - one.compilations == added
 
 
-def test_batch_sizes_change_nothing(run, monkeypatch):
+def test_delay_spreads_share_a_batch_while_there_is_room(run, stage_calls):
+    spreads = [50, 100, 150, 200]
+    together = run(delay_spread_ns=spreads, trials=4).nmse_db_trials
+    assert stage_calls["score_estimator"] == 1
+    alone = run(delay_spread_ns=150).nmse_db_trials[..., :4]
+    np.testing.assert_allclose(together.sel(delay_spread_ns=150), alone, atol=ONE_RESULT_DB)
+    assert (together.mean("trial").sel(snr_db=20).diff("delay_spread_ns") > 0).all()
+
+
+def test_batch_sizes_change_nothing(quick, monkeypatch):
     keys = {"snr_db": [0, 10, 20], "trials": 23, "trials_per_drop": 3}
-    whole = run(**keys)
+    whole = quick(**keys)
     monkeypatch.setattr(engine, "fit", lambda *_: (Traces(Batch(8, 2, 2, 1)), None))
-    np.testing.assert_allclose(run(**keys).nmse_db_trials, whole.nmse_db_trials, atol=ONE_RESULT_DB)
+    np.testing.assert_allclose(
+        quick(**keys).nmse_db_trials, whole.nmse_db_trials, atol=ONE_RESULT_DB
+    )
     assert list(whole["drop"][-4:]) == [6, 6, 7, 7]
 
 
@@ -101,28 +102,58 @@ def test_zipped_axes_are_the_diagonal_of_crossed_ones(run):
     np.testing.assert_array_equal(zipped, np.diagonal(crossed.values, axis1=2, axis2=3))
 
 
-@pytest.mark.parametrize(
-    ("axis", "values"),
-    [
-        ("position_error_m", [0, 30]),
-        ("stale_share", [0, 1]),
-        ("timing_offset_ns", [0, 2000]),
-        ("power_spread_db", [0, 20]),
-        ("wrong_cell", [False, True]),
-    ],
-)
-def test_a_wrong_database_costs_accuracy_and_is_built_once(run, stage_calls, axis, values):
-    scsi = [OnePath, "ideal"]
-    error = run(metrics="scsi_error", scsi=scsi, snr_db=0, **{axis: values}).scsi_error_db
-    assert error.dims == ("scsi", axis)
-    assert (stage_calls["learn_cells"], stage_calls["score_estimator"]) == (1, 0)
-    learned, ideal = error.values
-    assert learned[1] != learned[0]
+@pytest.fixture(scope="module")
+def wrong():
+    """The paper's chain with one fault at a time, the first point having none."""
+    faults = {
+        "position_error_m": [0, 30, 0, 0, 0, 0, 0, 0, 0],
+        "stale_share": [0, 0, 1, 0, 0, 0, 0, 0, 0],
+        "wrong_cell": [False, False, False, True, False, False, False, False, False],
+        "power_spread_db": [0, 0, 0, 0, 30, 0, 0, 0, 0],
+        "timing_offset_ns": [0, 0, 0, 0, 0, 300, 300, 0, 0],
+        "align_timing": [*["auto"] * 5, False, "auto", False, "auto"],
+        "sounding_offset_ns": [0, 0, 0, 0, 0, 0, 0, 600, 600],
+        "align_soundings": [*["auto"] * 7, False, "auto"],
+    }
+    sizes = {"array": "2x2", "num_prb": 8, "users": 4, "soundings": 6, "sounding_subcarriers": 96}
+    result = run_sweep(
+        **sizes | faults,
+        estimator=["trivial", "sa-bce"],
+        scsi=["vstd", "ideal"],
+        only_with={"sa-bce": "vstd"},
+        metrics=["nmse", "scsi_error"],
+        options={"vstd": {"max_paths": 16}},
+        zip=list(faults),
+        snr_db=0,
+        trials=4,
+        progress=False,
+    )
+    names = ["none", "position", "stale", "cell", "power", "timing", "timing aligned"]
+    result = result.rename(position_error_m="fault").squeeze("snr_db")
+    return result.assign_coords(fault=[*names, "soundings", "soundings aligned"])
+
+
+def test_vstd_and_sa_bce_come_near_the_bound_of_ideal_statistics(wrong):
+    trivial, sa_bce = wrong.nmse_db.sel(fault="none", scsi="vstd").values
+    # Despreading averages 8 pilots, 9 dB, and linear interpolation gains up to 2 dB more.
+    assert -11.5 < trivial < -8.5
+    # A line of sight leaves few of the 24 x 4 despread values unknown, which is worth far more.
+    assert trivial - 12 < sa_bce < trivial - 4
+
+
+@pytest.mark.parametrize("fault", ["position", "stale", "cell", "power", "timing"])
+def test_a_wrong_database_costs_accuracy(wrong, fault):
+    learned, ideal = (wrong.scsi_error_db.sel(scsi=scsi) for scsi in ("vstd", "ideal"))
+    assert learned.sel(fault=fault) > learned.sel(fault="none") + 1
     # Ideal SCSI follows the truth, so it stays below the 1e-3 of noise that the metric assumes.
-    assert (ideal[1] > -30) == (axis == "wrong_cell")
-    assert ideal[0] < -30
-    if axis == "timing_offset_ns":
-        assert learned[1] > learned[0] + 3
+    assert (ideal.sel(fault=fault) > -30) == (fault == "cell")
+
+
+@pytest.mark.parametrize("fault", ["timing", "soundings"])
+def test_alignment_undoes_timing_offsets(wrong, fault):
+    nmse = wrong.nmse_db.sel(estimator="sa-bce", scsi="vstd")
+    assert nmse.sel(fault=fault) > nmse.sel(fault="none") + 1
+    assert nmse.sel(fault=f"{fault} aligned") < nmse.sel(fault="none") + 0.7
 
 
 def test_speed_costs_what_the_doppler_shift_predicts(run):
@@ -135,46 +166,46 @@ def test_speed_costs_what_the_doppler_shift_predicts(run):
     assert nmse[2] - nmse[1] == pytest.approx(6.02, abs=0.1)
 
 
-def test_skipped_points_are_nan_and_no_failures(run):
-    result = run(
+def test_skipped_points_are_nan_and_no_failures(quick):
+    result = quick(
         estimator=["trivial", Shrink], scsi=[OnePath, "none"], only_with={"trivial": "none"}
     )
     assert result.nmse_db.isnull().values[..., 0].tolist() == [[True, False], [False, True]]
     assert not result.nmse_db_nonfinite.any()
 
 
-def test_no_estimate_beats_the_perfect_rate(run):
-    result = run(metrics=["rate"], power_spread_db=[0, 6])
+def test_no_estimate_beats_the_perfect_rate(quick):
+    result = quick(metrics=["rate"], power_spread_db=[0, 6])
     assert result.rate_perfect.dims == ("snr_db", "power_spread_db")
     assert (result.rate_trials < result.rate_perfect_trials).all()
     assert (result.rate.diff("snr_db") > 0).all()
 
 
-def test_non_finite_trials_are_counted_and_reported(run):
+def test_non_finite_trials_are_counted_and_reported(quick):
     class Fragile(Trivial):
         def apply(self, link, state, y):
             return jnp.where(y[0, 0, 0, 0].real > 0, jnp.nan, super().apply(link, state, y))
 
     with pytest.warns(InputWarning, match="not finite, most at estimator = fragile"):
-        result = run(estimator=["trivial", Fragile])
+        result = quick(estimator=["trivial", Fragile])
     counts = result.nmse_db_trials.isnull().sum("trial")
     np.testing.assert_array_equal(result.nmse_db_nonfinite, counts)
-    assert 0 < counts[1, 0] < TINY["trials"]
+    assert 0 < counts[1, 0] < result.sizes["trial"]
     np.testing.assert_allclose(result.nmse_db, result.nmse_db_trials.mean("trial"), atol=1e-5)
 
 
-def test_an_estimate_of_the_wrong_shape_is_refused_before_the_run(run, stage_calls):
+def test_an_estimate_of_the_wrong_shape_is_refused_before_the_run(quick, stage_calls):
     class Lazy(Trivial):
         def apply(self, link, state, y):
             return y
 
     with pytest.raises(InputError, match=r"Lazy.apply returned \(2, 24, 1, 2\)"):
-        run(estimator=Lazy)
+        quick(estimator=Lazy)
     assert not stage_calls
 
 
-def test_paired_intervals_are_narrower_than_either_side(run):
-    result = run(**WITH_DATABASE).sel(snr_db=0)
+def test_paired_intervals_are_narrower_than_either_side(quick):
+    result = quick(**WITH_DATABASE).sel(snr_db=0)
     paired = paired_difference(result, "shrink", "trivial")
     assert paired.difference.item() == pytest.approx(
         result.nmse_db.diff("estimator").item(), abs=1e-5

@@ -18,10 +18,12 @@ from tests.sweep import tiny
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 # Seven drops do not divide among three devices or two workers.
-STUDY = tiny.TINY | {
-    "estimator": ["trivial", "tiny:Shrink", "tiny:Gated"],
+STUDY = tiny.QUICK | {
+    "estimator": ["tiny:LearnedGain", "tiny:Shrink", "tiny:Gated"],
+    "scenario": "tiny:TwoPaths",
+    "metrics": ["nmse", "nmse_by_user", "tiny:worst_error"],
     "scsi": "ideal",
-    "delay_spread_ns": [50, 100],
+    "power_spread_db": [0, 3],
     "trials": 14,
 }
 PATIENCE_S = 600
@@ -92,9 +94,10 @@ class Bench:
         self.gate.touch()
 
     def assert_same_numbers(self, out):
-        actual, whole = (load_result(p).nmse_db_trials for p in (out, self.folder / "whole.nc"))
-        assert np.isfinite(whole).all()
-        np.testing.assert_allclose(actual, whole, atol=0.01, rtol=0)
+        actual, whole = (load_result(path) for path in (out, self.folder / "whole.nc"))
+        for name in ("nmse_db_trials", "nmse_by_user_db_trials", "worst_error_trials"):
+            assert np.isfinite(whole[name]).all()
+            np.testing.assert_allclose(actual[name], whole[name], atol=0.001, rtol=0)
 
 
 @pytest.fixture(scope="module")
@@ -119,17 +122,23 @@ def test_a_run_goes_on_after_a_kill_ctrl_c_and_a_full_disk(bench, tmp_path):
         bench.await_gate(process)
         process.send_signal(signal.SIGINT)
         text = bench.end(process, 130)
-    assert "Resuming" in text and "run again to go on" in text
+    assert "Taking the trained learnedgain" in text and "run again to go on" in text
 
     # Room for the chunks, but not for the result.
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (16000, 16000))"
     no_writes = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "1e9"}
-    assert "run again to go on" in bench.finish(out, first=limit, status=2, **no_writes)
+    text = bench.finish(out, first=limit, status=2, **no_writes)
+    assert "Resuming" in text and "run again to go on" in text and f"{out}: File too large" in text
     assert not out.exists()
 
-    bench.finish(out)
+    # A full disk can also leave half of a compiled program in the cache.
+    cut = next(bench.cache.glob("*draw_layer*-cache"))
+    whole = cut.stat().st_size
+    os.truncate(cut, whole // 2)
+    assert "compilation cache" not in bench.finish(out)
+    assert cut.stat().st_size > 0.9 * whole
     bench.assert_same_numbers(out)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["r.nc", "r.png"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["r.nc", "r.nc.trained", "r.png"]
     assert compiled and sorted(bench.cache.glob("*-cache")) == compiled
 
 

@@ -1,3 +1,4 @@
+import errno
 import json
 import shutil
 from pathlib import Path
@@ -6,7 +7,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from jaxcsi._files import atomic_path
+from jaxcsi.api import studies
 from jaxcsi.errors import InputError, InputWarning
+from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.io import chunks, lock, results
 from jaxcsi.io.study import load_study
 from jaxcsi.run import budget, store
@@ -54,50 +58,50 @@ def test_a_study_grows_by_what_is_missing_only(run, tmp_path, computed):
         ({"seed": 1}, "seed was 0 and is now 1"),
         ({"snr_db": [0, 30]}, r"snr_db was \[0.0, 20.0\]"),
         ({"trials_per_drop": 4}, "trials_per_drop was 2"),
-        ({"trials": 8}, "holds 16 trials"),
+        ({"trials": 4}, "holds 8 trials"),
     ],
 )
 def test_another_study_is_refused_and_touches_nothing(
-    run, tmp_path, monkeypatch, finished, keys, message
+    quick, tmp_path, monkeypatch, finished, keys, message
 ):
     out = tmp_path / "r.nc"
-    run(out) if finished else interrupt(run, out, monkeypatch)
+    quick(out) if finished else interrupt(quick, out, monkeypatch)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.n*") if path.is_file()}
     with pytest.raises(InputError, match=f"{message}.*--overwrite"):
-        run(out, **keys)
+        quick(out, **keys)
     assert before == {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
 
 
 def test_an_interrupted_overwrite_keeps_the_old_result_and_can_go_on(
-    run, tmp_path, monkeypatch, computed
+    quick, tmp_path, monkeypatch, computed
 ):
     out = tmp_path / "r.nc"
-    run(out)
-    interrupt(run, out, monkeypatch, seed=1, overwrite=True)
+    quick(out)
+    interrupt(quick, out, monkeypatch, seed=1, overwrite=True)
     assert results.load_result(out).seed == 0
     computed.clear()
-    run(out, seed=1)
+    quick(out, seed=1)
     assert (results.load_result(out).seed, computed) == (1, [])
 
 
-def test_a_foreign_file_and_a_second_run_are_refused(run, tmp_path, monkeypatch):
+def test_a_foreign_file_and_a_second_run_are_refused(quick, tmp_path, monkeypatch):
     out = tmp_path / "r.nc"
     out.write_text("my thesis")
     with pytest.raises(InputError, match="not a result that can be continued"):
-        run(out)
+        quick(out)
     assert out.read_text() == "my thesis"
-    run(out, overwrite=True)
+    quick(out, overwrite=True)
     with lock.exclusive(out), pytest.raises(InputError, match="another run is writing"):
-        run(out, overwrite=True)
+        quick(out, overwrite=True)
 
 
-def test_a_damaged_chunk_is_computed_again(run, tmp_path, monkeypatch):
+def test_a_damaged_chunk_is_computed_again(quick, tmp_path, monkeypatch):
     out = tmp_path / "r.nc"
-    interrupt(run, out, monkeypatch)
+    interrupt(quick, out, monkeypatch)
     chunk = next(chunks.chunk_folder(out).iterdir())
     chunk.write_bytes(chunk.read_bytes()[:200])
     with pytest.warns(InputWarning, match="damaged"):
-        xr.testing.assert_equal(run(out), run())
+        xr.testing.assert_equal(quick(out), quick())
 
 
 @pytest.mark.parametrize("engine", ["netcdf4", "h5netcdf"])
@@ -142,3 +146,54 @@ def test_the_files_of_the_first_release_open_and_agree(tmp_path):
         np.testing.assert_array_equal(
             stored.value, result.nmse_db_trials.values[0][snr, stored.trial]
         )
+
+
+@pytest.mark.parametrize("name", ["result.nc", "chunk.npz"])
+def test_work_of_the_first_release_goes_on_if_its_values_come_out_again(
+    tmp_path, monkeypatch, name
+):
+    monkeypatch.setattr(studies, "_save_picture", lambda dataset, path: None)
+    out, old = tmp_path / "r.nc", results.load_result(STORED / "result.nc").nmse_db_trials
+    chunks.chunk_folder(out).mkdir()
+    shutil.copy(STORED / name, out if name == "result.nc" else chunks.chunk_folder(out) / "0.npz")
+    study = load_study(STORED / "study.toml").replace(snr_db=[20, 0], trials=old.sizes["trial"] + 2)
+    with monkeypatch.context() as patch, pytest.raises(InputError, match="come out differently"):
+        apply = Trivial.apply
+        patch.setattr(Trivial, "apply", lambda *arguments: 0.9 * apply(*arguments))
+        studies.run_sweep(study, out, progress=False)
+    grown = studies.run_sweep(study, out, progress=False).nmse_db_trials
+    np.testing.assert_array_equal(grown.sel(snr_db=old.snr_db, trial=old.trial), old)
+    assert np.isfinite(grown).all()
+
+
+def test_a_changed_bit_fails_the_checksum_but_a_cut_and_saved_result_opens(quick, tmp_path):
+    result = quick(tmp_path / "r.nc")
+    data = bytearray((tmp_path / "r.nc").read_bytes())
+    data[data.index(result.nmse_db.values.tobytes()) + 6] ^= 1
+    (tmp_path / "r.nc").write_bytes(data)
+    with pytest.raises(InputError, match="does not match its checksum"):
+        results.load_result(tmp_path / "r.nc")
+    result.sel(snr_db=[0]).to_netcdf(tmp_path / "cut.nc", engine="h5netcdf")
+    assert results.load_result(tmp_path / "cut.nc").sizes["snr_db"] == 1
+
+
+def test_a_disk_without_locks_works_and_names_a_stale_lock(quick, tmp_path, monkeypatch):
+    fcntl, out = pytest.importorskip("fcntl"), tmp_path / "r.nc"
+    first = quick(out)
+    with out.open("rb") as held:  # as another program's HDF5 holds it
+        fcntl.flock(held, fcntl.LOCK_EX)
+        xr.testing.assert_identical(results.load_result(out), first)
+
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", no_locks)
+    xr.testing.assert_identical(quick(out), first)
+    (tmp_path / "r.nc.lock").touch()
+    with pytest.raises(InputError, match=r"has left .*r\.nc\.lock; remove it"):
+        quick(out)
+
+
+def test_a_failed_write_names_the_file(tmp_path):
+    with pytest.raises(OSError, match=r"File too large.*r\.nc'$"), atomic_path(tmp_path / "r.nc"):
+        raise OSError(errno.EFBIG, "File too large")

@@ -23,8 +23,9 @@ from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.dmrs.transmit import add_noise, transmit
 from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.estimators.paper.interpolation import Linear
-from jaxcsi.estimators.paper.sa_bce import Filters, SaBce, cover_filters
+from jaxcsi.estimators.paper.sa_bce import Filters, SaBce, frequency_filters
 from jaxcsi.io.channels import load_channels
+from jaxcsi.linalg.denoiser import Denoiser
 from jaxcsi.linalg.real_form import real_form
 from jaxcsi.link import Link
 from jaxcsi.metrics.nmse import nmse_db
@@ -168,8 +169,10 @@ def _score_with_taps(
         return steering @ jnp.mean(abs(gain) ** 2, axis=1), r_s
 
     r_f, r_s = jax.vmap(covariances)(delay_s, gain / np.sqrt(SPOTS - 1))
-    covers, _ = cover_filters(LINK, r_f, real_form(r_s), NOISE_VAR / LINK.dmrs.num_symbols)
-    filters = Filters(covers, Linear.about(LINK, jnp.zeros(len(r_f))))
+    frequency, error = frequency_filters(LINK, r_f, NOISE_VAR / LINK.dmrs.num_symbols)
+    antenna = jax.vmap(Denoiser.of_real_form)(real_form(r_s), error)
+    seats = jax.tree.map(lambda x: x[LINK.dmrs.covers.members], antenna)
+    filters = Filters(frequency, seats, Linear.about(LINK, jnp.zeros(len(r_f))))
     y = add_noise(key, transmit(LINK.dmrs, h), NOISE_VAR)
     return nmse_db(SaBce().apply(LINK, filters, y), h)
 

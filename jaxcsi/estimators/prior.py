@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.phasor import cosine, phasor
-from jaxcsi.linalg.real_form import real_toeplitz_2d
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths, delay_steering
 from jaxcsi.scsi.records import Scsi
@@ -110,19 +109,15 @@ def moving_directions(scsi: Scsi) -> Paths:
 
 
 @full_precision
-def user_antenna_covariance(link: Link, scsi: Scsi) -> Float[Array, "antenna antenna"]:
-    """The real form of one user's ``R^s``, which is Toeplitz along both axes of the array.
-
-    It holds the paths of :func:`moving_directions`, and diffuse power from all directions alike.
-    """
+def antenna_correlation(link: Link, scsi: Scsi) -> Complex[Array, "2*row-1 2*column-1"]:
+    """The ``R^s`` of one user's :func:`moving_directions`, at each lag of rows and of columns."""
     paths, rows, columns = scsi.paths, link.array.rows, link.array.columns
     up, across = (
         jnp.asarray(np.arange(1 - n, n)[:, None] / 2, paths.power.dtype) for n in (rows, columns)
     )
     vertical = phasor(up * paths.cos_vertical) * paths.power
     horizontal = phasor(across * paths.cos_horizontal) * cosine(across * scsi.cos_jitter)
-    white = scsi.diffuse_power * ((up == 0) & (across.T == 0))
-    return real_toeplitz_2d(vertical @ horizontal.T + white)
+    return vertical @ horizontal.T
 
 
 def code_turn(link: Link, num_lags: int) -> Complex[np.ndarray, "user lag"]:

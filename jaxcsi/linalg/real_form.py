@@ -7,25 +7,14 @@ quarters the cost of factoring it and halves the cost of applying it.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.pick import pick
 
 
 def real_form(matrix: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """``T A T^H`` of a centro-Hermitian ``A``."""
     return matrix.real + matrix.imag[..., ::-1]
-
-
-def real_toeplitz_2d(by_lag: Complex[Array, "2*row-1 2*column-1"]) -> Float[Array, "n n"]:
-    """The real form of the covariance of a plane of samples, from its value at every lag."""
-    table, (rows, columns) = by_lag.ravel(), ((n + 1) // 2 for n in by_lag.shape)
-    row, column = np.divmod(np.arange(rows * columns, dtype=np.int32), columns)
-    place = row * (2 * columns - 1) + column
-    even = pick(table.real, table.size // 2 + np.subtract.outer(place, place))
-    return even + pick(table.imag, np.add.outer(place, place))
 
 
 def to_real_basis(x: Complex[Array, "*shape"], axis: int = 0) -> Complex[Array, "*shape"]:

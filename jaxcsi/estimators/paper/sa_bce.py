@@ -15,10 +15,10 @@ from jaxcsi.dmrs.despread import despread_time, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.paper.interpolation import Interpolator, check_interpolation, interpolator
 from jaxcsi.estimators.prior import (
+    antenna_correlation,
     at_unit_power,
     confirmed,
     first_arrival_s,
-    user_antenna_covariance,
     user_correlation,
     with_code,
 )
@@ -29,24 +29,23 @@ from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
 
 
-class CoverFilters(NamedTuple):
-    """Both stages for the users of a cover.
+class FrequencyFilter(NamedTuple):
+    """The factors of (9) for a cover.
 
     Attributes:
         r_u: ``C_u P R^f_u P^T C_u^H`` for each seat.
         r_yy_inverse: ``(sum_k R_k + noise I)^-1``.
-        w_s: The antenna filter for each seat.
     """
 
     r_u: Covariance
     r_yy_inverse: Inverse
-    w_s: Denoiser
 
 
 class Filters(NamedTuple):
-    """What :class:`SaBce` keeps between slots."""
+    """What :class:`SaBce` keeps between slots: both stages for each cover, and the last step."""
 
-    covers: CoverFilters
+    frequency: FrequencyFilter
+    antenna: Denoiser
     interpolate: Interpolator
 
 
@@ -98,10 +97,11 @@ class SaBce:
         """
         scsi, noise_var = at_unit_power(confirmed(scsi), noise_var)
         r_f = map_items(partial(user_correlation, link), scsi)  # (11)
-        r_s = jax.vmap(partial(user_antenna_covariance, link))(scsi)  # (13)
-        covers, error = cover_filters(link, r_f, r_s, noise_var / link.dmrs.num_symbols)
+        r_s = jax.vmap(partial(antenna_correlation, link))(scsi)  # (13)
+        frequency, error = frequency_filters(link, r_f, noise_var / link.dmrs.num_symbols)  # (9)
+        antenna = antenna_filters(link, r_s, scsi.diffuse_power, error)  # (12)
         interpolate = interpolator(self.interpolation, link, scsi, first_arrival_s(scsi), error)
-        return Filters(covers, interpolate)
+        return Filters(frequency, antenna, interpolate)
 
     def apply(self, link: Link, state: Filters, y: Received) -> Channels:
         """Filter one slot.
@@ -116,42 +116,39 @@ class SaBce:
         """
         dmrs, covers = link.dmrs, link.dmrs.covers
 
-        def of_cover(cover: tuple[CoverFilters, Array]) -> Complex[Array, "seat pilot antenna"]:
-            (r_u, r_yy_inverse, w_s), y_ls = cover
+        def of_cover(cover: tuple[FrequencyFilter, Denoiser, Array]) -> Array:
+            (r_u, r_yy_inverse), w_s, y_ls = cover
             h_hat = r_u.times(r_yy_inverse.times(y_ls.T))  # (9)
             return w_s.times(h_hat)  # (12)
 
         y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)  # (6), (7)
-        coded = map_items(of_cover, (state.covers, y_ls))[covers.of_user, covers.seat_of_user]
-        return state.interpolate(link, remove_code(dmrs, coded))
+        seats = map_items(of_cover, (state.frequency, state.antenna, y_ls))
+        h_tilde = remove_code(dmrs, seats[covers.of_user, covers.seat_of_user])
+        return state.interpolate(link, h_tilde)
 
 
-def cover_filters(
-    link: Link,
-    r_f: Complex[Array, "user lag"],
-    r_s: Float[Array, "user antenna antenna"],
-    noise_var: Scalar,
-    antenna_noise_var: Scalar | None = None,
-) -> tuple[CoverFilters, Float[Array, " user"]]:
-    """The filters of each cover, and the first stage's mean square error ``e`` for each user.
-
-    Args:
-        link: The receiver's set-up.
-        r_f: The first column of each ``R^f``.
-        r_s: The real form of each ``R^s``.
-        noise_var: The noise variance in ``Y^LS``.
-        antenna_noise_var: What the second stage takes as its noise in place of ``e``.
-    """
+def frequency_filters(
+    link: Link, r_f: Complex[Array, "user lag"], noise_var: Scalar
+) -> tuple[FrequencyFilter, Float[Array, " user"]]:
+    """Each cover's filter and each user's error ``e``, from the first columns of the ``R^f``."""
     covers, pilots = link.dmrs.covers, link.dmrs.pilot_offsets.reshape(-1, link.dmrs.dmrs_type)
 
-    def of_cover(seats: tuple[Array, Array]) -> tuple[CoverFilters, Float[Array, " seat"]]:
-        coded, r_s = seats
+    def of_cover(coded: Complex[Array, "seat lag"]) -> tuple[FrequencyFilter, Array]:
         r_u = Covariance.at(coded, pilots)  # (10)
         r_yy_inverse = Inverse.of(real_covariance(coded.sum(axis=0), pilots), noise_var)  # (10)
-        error = mean_square_errors(r_u, r_yy_inverse, noise_var)
-        w_s = Denoiser.of(r_s, error if antenna_noise_var is None else antenna_noise_var)  # (12)
-        return CoverFilters(r_u, r_yy_inverse, w_s), error
+        return FrequencyFilter(r_u, r_yy_inverse), mean_square_errors(r_u, r_yy_inverse, noise_var)
 
     coded = jnp.where(covers.seated[..., None], with_code(link, r_f)[covers.members], 0)
-    filters, error = map_items(of_cover, (coded, r_s[covers.members]))
+    filters, error = map_items(of_cover, coded)
     return filters, error[covers.of_user, covers.seat_of_user]
+
+
+def antenna_filters(
+    link: Link,
+    r_s: Complex[Array, "user 2*row-1 2*column-1"],
+    diffuse_power: Float[Array, " user"],
+    noise_var: Float[Array, " user"],
+) -> Denoiser:
+    """The filter of each seat of each cover. Diffuse power comes from all directions alike."""
+    seats = tuple(x[link.dmrs.covers.members] for x in (r_s, diffuse_power, noise_var))
+    return map_items(lambda cover: jax.vmap(Denoiser.of)(*cover), seats)

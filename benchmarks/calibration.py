@@ -30,7 +30,8 @@ from jaxcsi.linalg.real_form import real_form
 from jaxcsi.link import Link
 from jaxcsi.metrics.nmse import nmse_db
 from jaxcsi.paths import delay_steering
-from jaxcsi.plots.style import SMALL_FONT_PT, dress, save_figure
+from jaxcsi.plots.saving import save_figure
+from jaxcsi.plots.style import SMALL_FONT_PT, dress
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings
 from jaxcsi.scsi.vstd import Vstd

@@ -4,6 +4,7 @@ from .api.analysis import pool_results as pool_results
 from .api.check import check_device as check_device
 from .api.database import build_database as build_database
 from .api.estimate import estimate as estimate
+from .api.export import export_result as export_result
 from .api.figures import plot as plot
 from .api.figures import plot_database as plot_database
 from .api.inspection import Inspection as Inspection
@@ -46,7 +47,6 @@ from .estimators.paper.window_learning import learn_window as learn_window
 from .io.channels import load_channels as load_channels
 from .io.database import load_database as load_database
 from .io.database import save_database as save_database
-from .io.export import export_result as export_result
 from .io.results import load_result as load_result
 from .io.study import copy_study as copy_study
 from .io.study import list_studies as list_studies

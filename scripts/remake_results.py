@@ -11,6 +11,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jaxcsi
 from scripts import quoted_figures
 
 ROOT = Path(__file__).parents[1]
@@ -57,6 +58,20 @@ def make(name: str, arguments: list[str]) -> None:
     print(f"{name}: {time.perf_counter() - start:.0f} s", flush=True)
 
 
+def draw_overview(out: Path = ROOT / "results" / "overview.png") -> None:
+    """The README's figure: five estimators of ``fig4-nmse``, named by what they know."""
+    labels = {
+        "trivial": "Trivial despreading",
+        "lmmse": "LMMSE, no database",
+        "sa-bce": "SA-BCE, with the database",
+        "sa-joint": "SA-Joint, with the database",
+        "sa-adaptive": "SA-Adaptive, with the database",
+    }
+    result = jaxcsi.load_result(ROOT / "results" / "fig4-nmse.nc")
+    shown = result.sel(estimator=list(labels)).sel(scsi="vstd", drop=True)
+    jaxcsi.plot(shown, out, labels=labels, title="24 users on shared pilots, UMa line of sight")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only results whose names start with these")
@@ -73,6 +88,7 @@ def main() -> None:
         ]
     for run in runs:
         run.result()
+    draw_overview()
     quoted_figures.main()
 
 

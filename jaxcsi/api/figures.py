@@ -3,20 +3,24 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcsi.data.database import SiteDatabase
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.database import as_database
 from jaxcsi.io.results import as_result
+from jaxcsi.io.write import check_output
 from jaxcsi.plots.database import draw_database
 from jaxcsi.plots.results import draw_result
-from jaxcsi.plots.style import save_figure
+from jaxcsi.plots.saving import FORMATS, save_figure
+from jaxcsi.plots.source import as_dataset
 
 
 def plot(
-    result: xr.Dataset | FileName,
+    result: xr.Dataset | xr.DataArray | FileName,
     out: FileName | None = None,
     *,
     metric: str | None = None,
@@ -25,24 +29,63 @@ def plot(
     panels: str | Sequence[str] | None = None,
     heatmap: str | None = None,
     select: Mapping[str, Any] | None = None,
+    cdf: bool | str | Sequence[str] | None = None,
+    rank: bool | str | None = None,
+    labels: Mapping[Any, str] | None = None,
+    title: str | None = None,
+    size: str | float | Sequence[float] | None = None,
+    ax: Axes | Sequence[Axes] | np.ndarray | None = None,
 ) -> Figure:
     """Draw one metric of a result, with its 95 % intervals.
 
     What is not given comes from the study's ``[plot]`` table, or is chosen to show every dimension.
 
     Args:
-        result: A result or its file.
+        result: A result, its file, or any labelled array. An array with the dimension ``trial``
+            is drawn as its mean, with the interval over its coordinate ``drop``.
         out: A ``.png``, ``.pdf`` or ``.svg`` file to write.
-        metric: ``nmse_db``, ``rate``, ``scsi_error_db`` or any other numeric variable.
-        x: The dimension along the horizontal axis.
+        metric: A numeric variable such as ``nmse_db``, or a study's name for it such as ``nmse``.
+        x: The dimension along the horizontal axis, or another variable for a scatter plot.
         lines: The dimensions that get a curve for each value.
         panels: One or two dimensions that get a panel for each value; two are rows and columns.
         heatmap: The vertical axis of a heat map, which is drawn in place of curves.
         select: For some dimensions, the value or the list of values to keep.
+        cdf: True draws the distribution over the trials and the metric's own dimensions, such as
+            ``user``. It can also name the metric, or the dimensions to pool with the trials.
+        rank: True ranks the estimators, with a row for each set-up; or the dimension to rank.
+        labels: Your words for values such as ``"sa-bce"``, for dimensions and for the metric.
+        title: In place of the study's. An empty one also removes the note under it.
+        size: ``"column"`` (3.5 inches wide), ``"page"`` (7.16), a width in inches, or a width and
+            a height. The legend then goes below the panels, and the study's title is left out.
+        ax: Your own Matplotlib axes to draw on, or a list with one for each panel.
+
+    Returns:
+        The Matplotlib figure. However it is saved, it has no Type 3 fonts.
+
+    Example:
+        >>> import xarray as xr
+        >>> gain = xr.DataArray([1.0, 2.5, 3.1], {"snr_db": [0, 10, 20]}, name="gain_db")
+        >>> plot(gain, size="column").axes[0].get_ylabel()
+        'Gain (dB)'
     """
-    figure = draw_result(as_result(result), metric, x, lines, panels, heatmap, select)
-    if out is not None:
-        save_figure(figure, out)
+    path = None if out is None else check_output(out, FORMATS)
+    figure = draw_result(
+        as_dataset(result) if isinstance(result, xr.DataArray) else as_result(result),
+        metric,
+        x=x,
+        lines=lines,
+        panels=panels,
+        heatmap=heatmap,
+        select=select,
+        cdf=cdf,
+        rank=rank,
+        labels=labels,
+        title=title,
+        size=size,
+        ax=ax,
+    )
+    if path is not None:
+        save_figure(figure, path)
     return figure
 
 
@@ -57,6 +100,9 @@ def plot_database(
         database: What :func:`build_database` returned or wrote.
         out: A ``.png``, ``.pdf`` or ``.svg`` file to write.
         cell: The cell's number in the database; by default one of median delay spread.
+
+    Returns:
+        The Matplotlib figure.
     """
     figure = draw_database(as_database(database), cell)
     if out is not None:

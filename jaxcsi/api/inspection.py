@@ -24,7 +24,7 @@ from jaxcsi.io.soundings import open_soundings
 from jaxcsi.io.write import check_output
 from jaxcsi.plots.database import draw_database
 from jaxcsi.plots.profile import draw_profile
-from jaxcsi.plots.style import FORMATS, save_figure
+from jaxcsi.plots.saving import FORMATS, save_figure
 
 _MOST_LISTED = 24
 

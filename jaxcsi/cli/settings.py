@@ -37,6 +37,13 @@ def parse_settings(settings: Sequence[str], **options: Any) -> dict[str, Any]:
     return changes
 
 
+def parse_labels(labels: Sequence[str]) -> dict[str, str]:
+    """``NAME=WORDS`` pairs, with the words as they are written."""
+    for label in (label for label in labels if "=" not in label):
+        raise InputError(f"'{label}' gives no words; write NAME=WORDS, such as sa-bce=Proposed.")
+    return dict(label.split("=", 1) for label in labels)
+
+
 def parse_value(text: str) -> Any:
     """A TOML value, or bare text; commas make a list."""
     try:

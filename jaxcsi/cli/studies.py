@@ -8,7 +8,7 @@ import click
 
 from jaxcsi.cli.cache import use_compilation_cache
 from jaxcsi.cli.reading import reading_options
-from jaxcsi.cli.settings import PATH, parse_settings, parse_value
+from jaxcsi.cli.settings import PATH, parse_labels, parse_settings, parse_value
 
 
 def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
@@ -20,6 +20,8 @@ def _options(*options: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
+# An option that works alone, or with a value.
+_SWITCH: dict[str, Any] = {"is_flag": False, "flag_value": "true", "default": None}
 _study_options = _options(
     click.option("--seed", type=int, help="Seed of all random draws."),
     click.option(
@@ -105,29 +107,47 @@ def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: in
 @click.command()
 @click.argument("result", type=PATH)
 @click.option("--out", type=PATH, help="A .png, .pdf or .svg file [RESULT.png].")
-@click.option("--metric", help="nmse_db, rate or scsi_error_db.")
+@click.option("--metric", help="Such as nmse, rate or nmse_by_user.")
 @click.option("--x", metavar="DIM", help="The horizontal axis.")
 @click.option("--lines", metavar="DIMS", help="Dimensions that get a curve for each value.")
 @click.option("--panels", metavar="DIMS", help="One or two that get a panel for each value.")
 @click.option("--heatmap", metavar="DIM", help="Draw a heat map with this vertical axis.")
 @click.option("--select", multiple=True, metavar="DIM=VALUES", help="Keep only these values.")
-def plot(result: Path, out: Path | None, select: Sequence[str], **view: Any) -> None:
+@click.option(
+    "--cdf", **_SWITCH, metavar="[DIMS]", help="Draw the distribution over trials and these."
+)
+@click.option("--rank", **_SWITCH, metavar="[DIM]", help="Rank the estimators, or these values.")
+@click.option("--label", multiple=True, metavar="NAME=WORDS", help="Your words for a name.")
+@click.option("--title", help="In place of the study's; an empty one leaves no heading.")
+@click.option("--size", metavar="column|page|WxH", help="For a paper; width and height in inches.")
+def plot(
+    result: Path, out: Path | None, select: Sequence[str], label: Sequence[str], **view: Any
+) -> None:
     """Draw the RESULT of a sweep or an evaluation."""
     from jaxcsi.api import figures
 
     out = out or result.with_name(f"{result.stem}.png")
-    figures.plot(result, out, select=parse_settings(select) or None, **view)
+    for name in ("cdf", "rank"):
+        view[name] = {"true": True, "false": False}.get(view[name], view[name])
+    view |= {"select": parse_settings(select) or None, "labels": parse_labels(label)}
+    figures.plot(result, out, **view)
     click.echo(f"Wrote {out}.")
 
 
 @click.command()
 @click.argument("result", type=PATH)
-@click.option("--out", type=PATH, required=True, help="A .csv or .mat file.")
-def export(result: Path, out: Path) -> None:
-    """Write a RESULT as CSV or for MATLAB."""
-    from jaxcsi.io.export import export_result
+@click.option("--out", type=PATH, required=True, help="A .csv, .mat or .tex file.")
+@click.option("--metric", help="For LaTeX: only this metric.")
+@click.option("--select", multiple=True, metavar="DIM=VALUES", help="For LaTeX: only these values.")
+@click.option("--label", multiple=True, metavar="NAME=WORDS", help="For LaTeX: words for a name.")
+def export(
+    result: Path, out: Path, metric: str | None, select: Sequence[str], label: Sequence[str]
+) -> None:
+    """Write a RESULT as CSV, for MATLAB, or as a LaTeX table."""
+    from jaxcsi.api.export import export_result
 
-    export_result(result, out)
+    shown = {"select": parse_settings(select), "labels": parse_labels(label)}
+    export_result(result, out, metric=metric, **shown)
     click.echo(f"Wrote {out}.")
 
 

@@ -1,5 +1,6 @@
 """A result as CSV or as a MAT file."""
 
+import io
 import re
 from typing import Any
 
@@ -7,30 +8,12 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from jaxcsi._files import atomic_path
 from jaxcsi.errors import InputError
-from jaxcsi.io.arrays import FileName
-from jaxcsi.io.results import as_result
-from jaxcsi.io.write import check_output
 from jaxcsi.result.dataset import without_settings
 
 
-def export_result(result: xr.Dataset | FileName, out: FileName) -> None:
-    """Write a result, or its file, for a spreadsheet (``.csv``) or for MATLAB (``.mat``).
-
-    The CSV has a row for each point, with its coordinates, means and intervals. The MAT file has
-    every variable and coordinate, a struct ``dims`` with the names of their axes, and a struct
-    ``attrs``.
-    """
-    path, dataset = check_output(out, (".csv", ".mat")), as_result(result)
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        if path.suffix.lower() == ".csv":
-            file.write(_csv(dataset).encode())
-        else:
-            scipy.io.savemat(file, _mat(dataset), oned_as="column", long_field_names=True)
-
-
-def _csv(dataset: xr.Dataset) -> str:
+def as_csv(dataset: xr.Dataset) -> str:
+    """A row for each point, with its coordinates, means and intervals."""
     means = without_settings(dataset.drop_dims("trial", errors="ignore"))
     if not means.data_vars:
         raise InputError("the dataset has only per-trial values; export it as .mat.")
@@ -47,7 +30,8 @@ def _as_text(label: Any) -> Any:
     return f"'{label}" if re.match(r"\s*[=+\-@]|[\t\r]", str(label)) else label
 
 
-def _mat(dataset: xr.Dataset) -> dict[str, Any]:
+def as_mat(dataset: xr.Dataset) -> bytes:
+    """Every variable and coordinate, with the structs ``dims`` and ``attrs``."""
     variables = {_identifier(name): variable for name, variable in dataset.variables.items()}
     if len({*variables, "dims", "attrs"}) < len(dataset.variables) + 2:
         raise InputError("two variables would get the same name in MATLAB; rename one.")
@@ -61,7 +45,9 @@ def _mat(dataset: xr.Dataset) -> dict[str, Any]:
         for name, v in variables.items()
     }
     contents["attrs"] = {_identifier(name): value for name, value in dataset.attrs.items()}
-    return contents
+    file = io.BytesIO()
+    scipy.io.savemat(file, contents, oned_as="column", long_field_names=True)
+    return file.getvalue()
 
 
 def _identifier(name: Any) -> str:

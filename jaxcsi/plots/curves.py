@@ -1,4 +1,4 @@
-"""A view's panels as curves with intervals."""
+"""A view's panels as curves with intervals, as CDFs or as scatter plots."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -25,6 +25,11 @@ from jaxcsi.plots.view import View, is_numeric
 Where = Mapping[str, int]
 _NEUTRAL = Look("", "#444444", "o")
 _MAX_MARKERS = 16
+_CDF_MARKERS = 8
+# More bars than this hide their curve, and become a shaded band.
+_MAX_BARS = 32
+# A scatter plot's axis is logarithmic if its values span this ratio.
+_WIDE_RATIO = 10
 
 
 class Curve(NamedTuple):
@@ -35,11 +40,12 @@ class Curve(NamedTuple):
     style: dict[str, Any]
     values: np.ndarray
     limits: np.ndarray
+    against: np.ndarray | None = None
 
 
 def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, Artist]:
     """Draw all panels on one vertical scale, and return the legend's entries."""
-    numeric = is_numeric(coordinates_along(view.values, view.x)[0])
+    numeric = view.kind != "scatter" and is_numeric(coordinates_along(view.values, view.x)[0])
     curves = [list(_curves(view, where)) for _, where in panels]
     every = sorted((curve for panel in curves for curve in panel), key=lambda curve: curve.rank)
     legend: dict[str, Artist] = {}
@@ -51,14 +57,11 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
             legend[curve.label] = Line2D([], [], **curve.style | lone)
 
     for (axes, _), panel in zip(panels, curves, strict=True):
-        x = set_x_axis(axes, view.values, view.x, numeric)
-        for number, curve in enumerate(panel):
-            if numeric:
-                _draw_line(axes, x, curve)
-            else:
-                shift = min(0.12, 0.7 / len(panel)) * (number - (len(panel) - 1) / 2)
-                _draw_points(axes, x + shift, curve, view)
-        axes.grid(axis="both" if numeric else "y", color="0.88", linewidth=0.6)
+        _draw_panel(axes, panel, view, numeric)
+        categories = view.kind == "curves" and not numeric
+        axes.grid(axis="y" if categories else "both", color="0.88", linewidth=0.6)
+    if view.kind == "cdf":
+        return legend
 
     values = np.array([curve.values for curve in every])
     if is_logarithmic(view.values):
@@ -70,11 +73,49 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
     return legend
 
 
+def has_bands(view: View) -> bool:
+    """Whether intervals are shaded bands and not bars."""
+    x = coordinates_along(view.values, view.x)[0]
+    return x.size > _MAX_BARS and is_numeric(x)
+
+
+def _draw_panel(axes: Axes, curves: Sequence[Curve], view: View, numeric: bool) -> None:
+    if view.kind == "cdf":
+        for curve in curves:
+            _draw_cdf(axes, curve)
+        axes.set_ylim(-0.02, 1.02)
+    elif view.against is not None:
+        if 0 < _WIDE_RATIO * view.against.min() <= view.against.max():
+            axes.set_xscale("log")
+        for curve in curves:
+            assert curve.against is not None
+            _draw_points(axes, curve.against, curve, view)
+    else:
+        x = set_x_axis(axes, view.values, view.x, numeric)
+        for number, curve in enumerate(curves):
+            if numeric:
+                _draw_line(axes, x, curve)
+            else:
+                shift = min(0.12, 0.7 / len(curves)) * (number - (len(curves) - 1) / 2)
+                _draw_points(axes, x + shift, curve, view)
+
+
+def _draw_cdf(axes: Axes, curve: Curve) -> None:
+    ascending = np.sort(curve.values[np.isfinite(curve.values)])
+    share = np.arange(len(ascending) + 1) / len(ascending)
+    step = -(-len(share) // _CDF_MARKERS)
+    steps: dict[str, Any] = {"drawstyle": "steps-post", "markevery": (-(-step // 2), step)}
+    axes.plot(np.append(ascending[0], ascending), share, label=curve.label, **steps, **curve.style)
+
+
 def _draw_line(axes: Axes, x: np.ndarray, curve: Curve) -> None:
     order = np.argsort(x)
     x, y, limits = x[order], curve.values[order], curve.limits[order]
     axes.plot(x, y, label=curve.label, markevery=-(-len(x) // _MAX_MARKERS), **curve.style)
-    _draw_intervals(axes, x, y, limits, curve.style["color"])
+    if len(x) > _MAX_BARS:
+        axes.fill_between(x, *limits.T, color=curve.style["color"], alpha=0.2, linewidth=0)
+    else:
+        _draw_intervals(axes, x, y, limits, curve.style["color"])
 
 
 def _draw_points(axes: Axes, x: np.ndarray, curve: Curve, view: View) -> None:
@@ -134,7 +175,9 @@ def _curves(view: View, panel: Where) -> Iterator[Curve]:
 
     values, coloured = of_panel(view.values), _coloured(view)
     limits = np.stack([of_panel(end) for end in view.limits], -1)
-    for index, where in _distinct(values, view.lines, keep="estimator"):
+    against = None if view.against is None else of_panel(view.against)
+    both = values if against is None else np.concatenate([values, against], -1)
+    for index, where in distinct_curves(both, view.lines, keep="estimator"):
         owner = next((n for n in (coloured, *METHOD_LOOKS) if n in {**panel, **where}), None)
         look = _NEUTRAL
         if owner is not None and (owner == coloured or owner in panel):
@@ -143,17 +186,18 @@ def _curves(view: View, panel: Where) -> Iterator[Curve]:
         if view.lines and not where:
             label = "any " + ", ".join(name_and_units(view.values[n])[0] for n in view.lines)
         style = line_style(look, _variant(view, where))
-        yield Curve(label, (0, *rank(where)), style, values[index], limits[index])
+        x = None if against is None else against[index]
+        yield Curve(label, (0, *rank(where)), style, values[index], limits[index], x)
 
     if view.ceiling is not None:
         ceiling = of_panel(view.ceiling)
-        for number, (index, where) in enumerate(_distinct(ceiling, view.lines, keep=None)):
+        for number, (index, where) in enumerate(distinct_curves(ceiling, view.lines, keep=None)):
             label = ", ".join(filter(None, (CEILING.label, describe(view.values, where))))
             style = line_style(CEILING, number) | {"linewidth": 1.6}
             yield Curve(label, (1, *rank(where)), style, ceiling[index], limits[index] * np.nan)
 
 
-def _distinct(
+def distinct_curves(
     values: np.ndarray, names: Sequence[str], keep: str | None
 ) -> Iterator[tuple[tuple[int, ...], Where]]:
     """Each curve that has values, once, with its position on the dimensions that it depends on."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jaxcsi.data.database import SiteDatabase
 from jaxcsi.errors import InputError
+from jaxcsi.plots.saving import new_figure
 from jaxcsi.plots.style import add_colour_bar, dress
 
 _RANGE_DB = 30.0
@@ -30,9 +30,8 @@ def draw_database(site: SiteDatabase, cell: int | None = None) -> Figure:
     chosen = int(np.argsort(spread_ns)[len(index) // 2]) if cell is None else cell
     size_m = float(np.asarray(database.cell_size_m))
 
-    figure = Figure(figsize=(9.2, 3.9))
+    figure = new_figure(figsize=(9.2, 3.9))
     figure.set_layout_engine("constrained", wspace=0.06)
-    FigureCanvasAgg(figure)
     left, right = figure.subplots(1, 2)
     _draw_map(left, index, size_m, spread_ns, chosen)
     count = f"{len(index):,} cell{'s' * (len(index) > 1)} of {size_m:g} m"

@@ -8,11 +8,13 @@ from matplotlib.colors import Normalize
 
 from jaxcsi.plots.labels import axis_label
 from jaxcsi.plots.scales import failure_level, set_x_ticks, tick_labels
-from jaxcsi.plots.style import add_colour_bar
+from jaxcsi.plots.style import add_colour_bar, font_pt
 from jaxcsi.plots.view import View
 
 _MAX_TICKS = 14
 _MAX_NUMBERED = 9
+# Numbers in cells are this much smaller than those on the axes.
+CELL_FONT_SHARE = 0.75
 
 
 def draw_heatmaps(view: View, panels: Sequence[tuple[Axes, Mapping[str, int]]]) -> None:
@@ -44,11 +46,15 @@ def is_numbered(view: View) -> bool:
     return max(view.values.sizes[view.x], view.values.sizes[view.y]) <= _MAX_NUMBERED
 
 
+def cell_text(value: float) -> str:
+    """A number that fits in a cell."""
+    return (f"{value:.2g}" if abs(value) < 1 else f"{value:.1f}").replace("-", "\N{MINUS SIGN}")
+
+
 def _write_numbers(axes: Axes, values: np.ndarray, half_width: np.ndarray, norm: Normalize) -> None:
+    size_pt = CELL_FONT_SHARE * font_pt("xtick.labelsize")
     for row, column in np.argwhere(np.isfinite(values)):
         value, interval = values[row, column], half_width[row, column]
-        text = f"{value:.3g}" if abs(value) < 1 else f"{value:.1f}"
-        text = text.replace("-", "\N{MINUS SIGN}")
-        text += f"\n±{interval:.2f}" if np.isfinite(interval) else ""
+        text = cell_text(value) + (f"\n±{interval:.2f}" if np.isfinite(interval) else "")
         colour = "black" if norm(value) > 0.55 else "white"
-        axes.text(column, row, text, color=colour, fontsize=6, ha="center", va="center")
+        axes.text(column, row, text, color=colour, fontsize=size_pt, ha="center", va="center")

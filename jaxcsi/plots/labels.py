@@ -9,6 +9,8 @@ from jaxcsi.plots.style import METHOD_LOOKS
 from jaxcsi.result.dataset import split_units
 
 MAX_CHARACTERS = 60
+# The attribute of a coordinate that holds the caller's words for its values.
+RENAMED = "renamed"
 
 _NAMES = {
     "nmse_db": "NMSE",
@@ -42,9 +44,11 @@ def axis_label(variable: xr.DataArray) -> str:
     return name[:1].upper() + name[1:] + (f" ({units})" if units else "")
 
 
-def value_text(name: Any, value: Any) -> str:
-    """One value alone, as on a tick."""
-    look = METHOD_LOOKS.get(name, {}).get(value)
+def value_text(coordinate: xr.DataArray, value: Any) -> str:
+    """One value of a coordinate alone, as on a tick."""
+    if value in coordinate.attrs.get(RENAMED, ()):
+        return str(coordinate.attrs[RENAMED][value])
+    look = METHOD_LOOKS.get(str(coordinate.name), {}).get(value)
     if look:
         return look.label
     return f"{value:g}".replace("-", "\N{MINUS SIGN}") if type(value) is float else one_line(value)
@@ -56,18 +60,24 @@ def coordinates_along(data: xr.DataArray, dimension: str) -> list[xr.DataArray]:
     return [data[dimension], *zipped] if dimension in data.coords or not zipped else zipped
 
 
-def describe_values(coordinates: Iterable[xr.DataArray]) -> str:
-    """Scalar coordinates as words, such as ``SA-BCE, SNR = 15 dB``."""
+def describe_values(coordinates: Iterable[xr.DataArray], brief: bool = False) -> str:
+    """Scalar coordinates as words: ``SA-BCE, SNR = 15 dB``, or in ``brief`` ``SA-BCE, 15 dB``."""
     parts = []
     for coordinate in coordinates:
-        text = value_text(coordinate.name, coordinate.item())
+        text = value_text(coordinate, coordinate.item())
         name, units = name_and_units(coordinate)
-        if coordinate.name not in METHOD_LOOKS:
-            text = f"{name} = {text} {units if coordinate.dtype.kind in 'iuf' else ''}".strip()
+        units = units if coordinate.dtype.kind in "iuf" else ""
+        renamed = coordinate.item() in coordinate.attrs.get(RENAMED, ())
+        if coordinate.name not in METHOD_LOOKS and not renamed:
+            speaks = units or (text[:1].isalpha() and text not in ("none", "True", "False"))
+            text = f"{text} {units}" if brief and speaks else f"{name} = {text} {units}"
+            text = text.strip()
         parts.append(text)
     return ", ".join(parts)
 
 
-def describe(data: xr.DataArray, where: Mapping[str, int]) -> str:
+def describe(data: xr.DataArray, where: Mapping[str, int], brief: bool = False) -> str:
     """Positions along dimensions as words."""
-    return describe_values(c[i] for dim, i in where.items() for c in coordinates_along(data, dim))
+    return describe_values(
+        (c[i] for dim, i in where.items() for c in coordinates_along(data, dim)), brief
+    )

@@ -2,11 +2,11 @@
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.plausibility.sample import by_antenna, delay_bins, sample_index, unit_power
+from jaxcsi.plots.saving import new_figure
 from jaxcsi.plots.style import add_colour_bar, dress
 
 _RANGE_DB = 40.0
@@ -30,8 +30,7 @@ def draw_profile(channels: ChannelSet) -> Figure:
         delay_ns, profiles, beams = _of_responses(channels, sample)
         delay = "Delay (ns)"
 
-    figure = Figure(figsize=(9.2, 3.7), layout="constrained")
-    FigureCanvasAgg(figure)
+    figure = new_figure(figsize=(9.2, 3.7), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.fill_between(delay_ns, -_RANGE_DB, _decibels(profiles.mean(axis=0)), step="mid", lw=0.8)
     left.axvline(0, color="0.2", linewidth=0.6, linestyle=":")

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxcsi.plots.labels import axis_label, coordinates_along, value_text
+from jaxcsi.plots.style import characters_in, font_pt
 
 BAND_COLOUR = "0.93"
 
@@ -21,7 +22,7 @@ _BEHIND_DB = 10.0
 def tick_labels(data: xr.DataArray, dimension: str) -> list[str]:
     """Each position's value, with those that are zipped with it."""
     columns = [
-        [value_text(coordinate.name, value) for value in coordinate.values.tolist()]
+        [value_text(coordinate, value) for value in coordinate.values.tolist()]
         for coordinate in coordinates_along(data, dimension)
     ]
     return [" / ".join(row) for row in zip(*columns, strict=True)]
@@ -34,10 +35,15 @@ def dimension_label(data: xr.DataArray, dimension: str) -> str:
 
 def set_x_ticks(axes: Axes, x: np.ndarray, labels: Sequence[str]) -> None:
     """Put ticks at ``x``, slanted if their labels would touch."""
-    if max(map(len, labels)) * len(labels) > 40:
+    if max(map(len, labels)) * len(labels) > _room(axes):
         axes.set_xticks(x, labels, rotation=35, ha="right", rotation_mode="anchor")
     else:
         axes.set_xticks(x, labels)
+
+
+def _room(axes: Axes) -> int:
+    """How many characters of tick labels fit side by side."""
+    return characters_in(axes.bbox.width / axes.figure.dpi, font_pt("xtick.labelsize"))
 
 
 def set_x_axis(axes: Axes, data: xr.DataArray, dimension: str, numeric: bool) -> np.ndarray:
@@ -59,12 +65,16 @@ def set_x_axis(axes: Axes, data: xr.DataArray, dimension: str, numeric: bool) ->
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
         place = np.log(place)
     if logarithmic or len(coordinates) > 1 or _smallest_gap(place) >= 1 / _MAX_TICKS:
-        shown = [0]
+        shown, gap = [0], 1 / (1.5 * _MAX_TICKS)
+        if len(coordinates) == 1:  # plain numbers are thinned out, not slanted
+            gap = max(gap, (max(map(len, labels)) + 0.5) / _room(axes))
         for i in range(1, len(place)):
-            if place[i] - place[shown[-1]] >= np.ptp(place) / (1.5 * _MAX_TICKS):
+            if place[i] - place[shown[-1]] >= gap * np.ptp(place):
                 shown.append(i)
         order = np.argsort(x)[shown]
         set_x_ticks(axes, x[order], [labels[i] for i in order])
+    elif coordinates[0].dtype.kind in "iu":
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     return x
 
 

@@ -1,22 +1,27 @@
-"""What all figures share: each method's look, plain text, and saving."""
+"""What all figures share: each method's look, type sizes and plain text."""
 
 import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import matplotlib as mpl
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.text import Text
 
-from jaxcsi._files import atomic_path
-from jaxcsi.io.arrays import FileName
-from jaxcsi.io.write import check_output
-
-FORMATS = (".png", ".pdf", ".svg")
+PT_PER_IN = 72
 FONT_PT = 9
 SMALL_FONT_PT = 8
+
+_FONTS_PT = {
+    "figure.titlesize": FONT_PT + 1,
+    **dict.fromkeys(("axes.titlesize", "axes.labelsize"), FONT_PT),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), SMALL_FONT_PT),
+}
+# The mean width of a character of Matplotlib's default font, with a little to spare.
+_CHARACTER_EM = 0.6
 
 
 class Look(NamedTuple):
@@ -37,8 +42,11 @@ ESTIMATOR_LOOKS = {
     "sa-wbce": Look("SA-WBCE", "#008a62", "s"),
     "sa-bce-printed": Look("SA-BCE as printed", "#56b4e9", "<"),
     "sa-wbce-printed": Look("SA-WBCE as printed", "#66c2a5", ">"),
-    "sa-joint": Look("SA-Joint (ours)", "#d55e00", "D"),
-    "sa-adaptive": Look("SA-Adaptive (ours)", "#88124a", "*"),
+    "sa-joint": Look("SA-Joint", "#d55e00", "D"),
+    "sa-adaptive": Look("SA-Adaptive", "#88124a", "*"),
+    "sample-lmmse": Look("Sample LMMSE", "#b08968", "8"),
+    "gmm": Look("GMM", "#5e60ce", "h"),
+    "neural": Look("Neural", "#00a5a5", "3"),
     "ideal-bound": Look("Genie bound", "#000000", "H"),
 }
 SOURCE_LOOKS = {
@@ -92,18 +100,39 @@ def line_style(look: Look, variant: int = 0) -> dict[str, Any]:
         "linewidth": 1.2,
         "marker": look.marker,
         "markersize": {"*": 8.0, "D": 4.4, (4, 1, 0): 8.0, (6, 2, 0): 7.0}.get(look.marker, 5.2),
-        "markeredgewidth": 1.2 if look.marker in tuple("x+12") else 0.8,
+        "markeredgewidth": 1.2 if look.marker in tuple("x+123") else 0.8,
         "markerfacecoloralt": "white",
         **({"markerfacecolor": "white"} if fill == "none" else {"fillstyle": fill}),
     }
 
 
+def font_pt(key: str) -> float:
+    """The type size for a key of ``rcParams``: the user's, if they have set it or ``font.size``."""
+    if is_users_size(key):
+        settings: Any = mpl.rcParams
+        return FontProperties(size=settings[key]).get_size_in_points()
+    return _FONTS_PT[key]
+
+
+def is_users_size(key: str) -> bool:
+    """Whether the user has changed this type size from Matplotlib's default."""
+    now: Any = mpl.rcParams
+    default: Any = mpl.rcParamsDefault
+    return any(now[name] != default[name] for name in (key, "font.size"))
+
+
+def characters_in(width_in: float, size_pt: float) -> int:
+    """About how many characters fit in a line."""
+    return max(1, round(width_in * PT_PER_IN / (_CHARACTER_EM * size_pt)))
+
+
 def dress(axes: Axes, title: str = "", x_label: str = "", y_label: str = "") -> None:
     """Give one panel its words and the common type sizes."""
-    axes.set_title(title, fontsize=FONT_PT)
-    axes.set_xlabel(x_label, fontsize=FONT_PT)
-    axes.set_ylabel(y_label, fontsize=FONT_PT)
-    axes.tick_params(labelsize=SMALL_FONT_PT)
+    axes.set_title(title, fontsize=font_pt("axes.titlesize"))
+    axes.set_xlabel(x_label, fontsize=font_pt("axes.labelsize"))
+    axes.set_ylabel(y_label, fontsize=font_pt("axes.labelsize"))
+    axes.tick_params("x", labelsize=font_pt("xtick.labelsize"))
+    axes.tick_params("y", labelsize=font_pt("ytick.labelsize"))
     axes.set_axisbelow(True)
 
 
@@ -112,26 +141,18 @@ def add_colour_bar(
 ) -> None:
     """Put a labelled colour bar to the right of ``panels``."""
     bar = panels[0].figure.colorbar(colours, ax=panels, extend=extend, aspect=30, pad=0.02)
-    bar.set_label(label, fontsize=FONT_PT)
-    bar.ax.tick_params(labelsize=SMALL_FONT_PT)
+    bar.set_label(label, fontsize=font_pt("axes.labelsize"))
+    bar.ax.tick_params(labelsize=font_pt("ytick.labelsize"))
 
 
-def keep_text_plain(figure: Figure) -> None:
-    """Draw every label as it is written: names from files must never be read as TeX."""
-    for text in figure.findobj(Text):
-        text.set_parse_math(False)
-        text.set_usetex(False)
+def keep_text_plain(artist: Artist, formulas: Iterable[str] = ()) -> None:
+    """Draw labels as they are written: names from files must never be read as TeX.
 
-
-def save_figure(figure: Figure, path: FileName) -> None:
-    """Write a PNG, PDF or SVG, by the suffix, whole or not at all.
-
-    The same figure gives the same bytes. Text stays editable, and a PDF has no Type 3 fonts,
-    which publishers refuse.
+    The exceptions are ``formulas``, the caller's own words, and Matplotlib's powers of ten.
     """
-    path = check_output(path, FORMATS)
-    kind = path.suffix.lower()[1:]
-    undated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
-    fonts: Any = {"pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": "jaxcsi"}
-    with atomic_path(path) as scratch, mpl.rc_context(fonts):
-        figure.savefig(scratch, format=kind, dpi=200, metadata=undated)
+    trusted = [r"$\mathdefault", *(text for text in formulas if "$" in text)]
+    for text in artist.findobj(Text):
+        words = text.get_text()
+        if not any(formula in words for formula in trusted):
+            text.set_parse_math(text.get_parse_math() and "$" not in words)
+            text.set_usetex(False)

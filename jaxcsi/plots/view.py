@@ -1,26 +1,35 @@
 """Which dimension of a result goes where in its figure."""
 
 import dataclasses
-import json
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from jaxcsi.errors import InputError, InputWarning, choose, unknown_name
-from jaxcsi.plots.labels import coordinates_along, describe
+from jaxcsi.errors import InputError, InputWarning, choose
+from jaxcsi.plots import source
+from jaxcsi.plots.choices import (
+    Request,
+    add_defaults,
+    ranked_dimension,
+    select_values,
+    with_stored_kind,
+)
+from jaxcsi.plots.labels import coordinates_along, describe, name_and_units
+from jaxcsi.plots.source import ROLES, own_dimensions, split_names
 from jaxcsi.plots.style import METHOD_LOOKS
 
-Names = str | Sequence[str] | None
+Kind = Literal["curves", "heatmap", "cdf", "ranking", "scatter"]
 
 MAX_PANELS = 36
 MAX_CURVES = 96
 _EASY_CURVES = 16
 _EASY_VARIANTS = 4
-_METRICS = ("nmse_db", "scsi_error_db", "rate", "bler", "ber", "throughput", "slot_nmse_db")
+# The dimension that holds the values of one CDF, or the one point of a scatter plot's entry.
+_SAMPLE = "_sample"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,48 +41,137 @@ class View:
         half_width: Its 95 % interval, NaN where there is none; same dimensions.
         limits: The interval's lower and upper end, which for a rate are not symmetric.
         ceiling: What perfect CSI reaches, if the result says; same dimensions.
+        against: The variable on the horizontal axis of a scatter plot; same dimensions.
         x: The horizontal axis.
         y: The vertical axis of a heat map.
-        lines: The first is shown by colour and marker, the rest by dashes and fill.
+        lines: The first is shown by colour and marker, the rest by dashes and fill. In a ranking
+            they are the rows.
         panels: With two, rows and columns.
+        pooled: In words, the dimensions that a CDF has gathered along ``x``.
     """
 
+    kind: Kind
     values: xr.DataArray
     half_width: xr.DataArray
     limits: tuple[xr.DataArray, xr.DataArray]
     ceiling: xr.DataArray | None
+    against: xr.DataArray | None
     x: str
     y: str | None
     lines: tuple[str, ...]
     panels: tuple[str, ...]
+    pooled: tuple[str, ...]
 
 
-def make_view(
-    dataset: xr.Dataset,
-    metric: str | None,
-    roles: Mapping[str, Names],
-    select: Mapping[str, Any] | None,
-) -> View:
+def make_view(dataset: xr.Dataset, request: Request) -> View:
     """Take roles from the caller, then from the dataset's defaults, and choose the rest."""
-    stored = _stored_defaults(dataset)
-    metric = _metric(dataset, metric, stored.get("metric"))
-    data = _with_companions(dataset, metric)
-    known = {
-        str(name).lower(): str(name)
-        for name in (*data[metric].dims, *data.coords)
-        if data[name].ndim <= 1
-    }
-    given = {
-        role: [choose(f"dimension of {metric}", name, known) for name in _names(names)]
-        for role, names in roles.items()
-        if names is not None
-    }
-    fixed = {choose(f"dimension of {metric}", k, known): v for k, v in (select or {}).items()}
-    _add_defaults(data, stored, known, given, fixed)
-    for name, wanted in fixed.items():
-        data = _select(data, name, wanted)
-    data = _make_dimensions(data, given)
+    stored = source.stored_defaults(dataset)
+    request = with_stored_kind(request, stored, list(dataset.dims))
+    variables = source.variable_names(dataset)
+    asked = {role: split_names(getattr(request, role)) for role in ROLES}
+    named = [n.lower() for names in (*asked.values(), request.select or ()) for n in names]
+    to_pool = [] if isinstance(request.cdf, bool) else split_names(request.cdf)
+    metric = request.metric or next((n for n in to_pool if n.lower() in variables), None)
+    to_pool = [name for name in to_pool if name.lower() not in variables]
+    variable = source.find_metric(dataset, metric, stored.get("metric"), to_pool)
+    metric, data = source.metric_data(dataset, variable, bool(request.cdf) or "trial" in named)
+    data = source.without_clutter(data, [*named, ranked_dimension(request.rank) or ""])
 
+    against = None
+    if request.cdf or request.rank:
+        # The study's roles were chosen for another kind of figure, unless it ranks too.
+        lapsed = ROLES if request.rank and not stored.get("rank") else ("x", "heatmap")
+        stored = stored | {role: [] for role in lapsed}
+    elif (x := (asked["x"] or stored["x"] or [""])[0].lower()) in variables:
+        against, request = variables[x], dataclasses.replace(request, x=None)
+        if request.heatmap or not set(dataset[against].dims) <= set(data.dims):
+            raise InputError(f"{metric} cannot be drawn against {against}; give a dimension as x.")
+        data[against] = dataset[against].variable.set_dims(data[metric].sizes)
+
+    known = {str(n).lower(): str(n) for n in (*data.dims, *data.coords) if data[n].ndim <= 1}
+
+    def dimensions(names: Sequence[str]) -> list[str]:
+        return [choose(f"dimension of {metric}", name, known) for name in names]
+
+    given = {r: dimensions(asked[r]) for r in ROLES if getattr(request, r) is not None}
+    select = request.select or {}
+    fixed = dict(zip(dimensions(list(select)), select.values(), strict=True))
+    if request.cdf:
+        given["cdf"] = _pooled(data[metric], dimensions(to_pool), given)
+    elif ranked := ranked_dimension(request.rank):
+        given["x"] = dimensions([ranked])
+    add_defaults(data, stored, known, given, fixed)
+    for name, wanted in fixed.items():
+        data = select_values(data, name, wanted)
+    data = _make_dimensions(data, given)
+    data = source.relabelled(
+        data, stored["labels"] | {**(request.labels or {})}, bool(request.labels)
+    )
+
+    pooled = given.pop("cdf", [])
+    words = tuple(name_and_units(data[name])[0] for name in pooled)
+    if pooled:
+        data = data.drop_vars([n for n, c in data.coords.items() if set(c.dims) & set(pooled)])
+        data = data.stack({_SAMPLE: pooled}, create_index=False)
+    elif against:
+        data = data.expand_dims(_SAMPLE)
+    if _SAMPLE in data.dims:
+        given["x"] = [_SAMPLE]
+    if request.rank:
+        _place_set_ups(data[metric], given)
+    data, x, y, lines, panels = _arrange(data, metric, given)
+
+    kinds: dict[Kind, object] = {"cdf": pooled, "ranking": request.rank, "scatter": against}
+    values, half_width = data[metric], data[f"{metric}_ci95"]
+    lower = data.get(f"{metric}_lower", values - abs(half_width))
+    upper = data.get(f"{metric}_upper", values + abs(half_width))
+    return View(
+        kind=next((kind for kind in kinds if kinds[kind]), "heatmap" if y else "curves"),
+        values=values,
+        half_width=half_width,
+        limits=(lower, upper),
+        ceiling=None if against else data.get(f"{metric}_perfect"),
+        against=data[against] if against else None,
+        x=x,
+        y=y,
+        lines=tuple(lines),
+        panels=tuple(panels),
+        pooled=words,
+    )
+
+
+def _pooled(values: xr.DataArray, named: list[str], given: Mapping[str, list[str]]) -> list[str]:
+    """The dimensions that one CDF gathers.
+
+    Trials are always among them: user 3 of one drop has nothing to do with user 3 of the next, so
+    a CDF of means over trials would be too narrow.
+    """
+    free = [str(d) for d in values.dims if not any(d in names for names in given.values())]
+    usual = [*([] if named else own_dimensions(values)), "trial"]
+    pooled = list(dict.fromkeys([*named, *(name for name in usual if name in free)]))
+    pooled = pooled or [name for name in free if name not in values.coords]
+    if not pooled:
+        raise InputError(
+            f"{values.name} has no trials to make a CDF of. Give the whole result or its variable "
+            f"{values.name}_trials, or name the dimensions to pool: {', '.join(free)}."
+        )
+    return pooled
+
+
+def _place_set_ups(values: xr.DataArray, given: dict[str, list[str]]) -> None:
+    """A ranking has a row for each set-up, and a panel for each of a few SNRs."""
+    taken = [name for names in given.values() for name in names]
+    rest = [str(d) for d, size in values.sizes.items() if size > 1 and d not in taken]
+    if "panels" not in given:
+        has_few = "snr_db" in rest and len(rest) > 1 and values.sizes["snr_db"] <= _EASY_VARIANTS
+        given["panels"] = ["snr_db"] if has_few else []
+    given["lines"] = [*given.get("lines", []), *(d for d in rest if d not in given["panels"])]
+
+
+def _arrange(
+    data: xr.Dataset, metric: str, given: Mapping[str, list[str]]
+) -> tuple[xr.Dataset, str, str | None, list[str], list[str]]:
+    """The data that fits in one figure, with its x, y, lines and panels."""
     x, y, lines, panels = _assign(data[metric], given)
     for name in [n for n in panels if n not in (*given.get("panels", []), *METHOD_LOOKS)]:
         if _is_constant(data, name):  # such as an option of an estimator that is not selected
@@ -84,129 +182,14 @@ def make_view(
     data = data.squeeze([d for d in data.dims if d not in (x, y, *lines, *panels)])
     if not np.isfinite(data[metric]).any():
         raise InputError(f"{metric} has no values here: these combinations were skipped.")
-    values, half_width = data[metric], data[f"{metric}_ci95"]
-    lower = data.get(f"{metric}_lower", values - abs(half_width))
-    upper = data.get(f"{metric}_upper", values + abs(half_width))
-    return View(
-        values,
-        half_width,
-        (lower, upper),
-        data.get(f"{metric}_perfect"),
-        x,
-        y,
-        tuple(lines),
-        tuple(panels),
-    )
+    return data, x, y, lines, panels
 
 
 def is_numeric(coordinate: xr.DataArray) -> bool:
     """Whether the values can be placed on a number line, each at a place of its own."""
     values = coordinate.values
     finite = values.dtype.kind in "iuf" and bool(np.isfinite(values).all())
-    return finite and len(np.unique(values)) == values.size
-
-
-def _names(names: Names) -> list[str]:
-    parts = names.split(",") if isinstance(names, str) else names or ()
-    return [str(part).strip() for part in parts if str(part).strip()]
-
-
-def _stored_defaults(dataset: xr.Dataset) -> dict[str, Any]:
-    try:
-        stored = json.loads(dataset.attrs.get("plot", "{}")) or {}
-        stored["select"] = dict(stored.get("select") or {})
-        for role in ("x", "heatmap", "lines", "panels"):
-            stored[role] = _names(stored.get(role))
-    except (TypeError, ValueError, AttributeError):
-        raise InputError(
-            "the result's attribute 'plot' is not a JSON object of plot options; delete it."
-        ) from None
-    return stored
-
-
-def _metric(dataset: xr.Dataset, given: str | None, stored: Any) -> str:
-    numeric = [str(n) for n, v in dataset.data_vars.items() if v.dtype.kind in "iuf" and v.size]
-    if given in _METRICS and given not in numeric:
-        raise InputError(
-            f"this result has no {given}; add it to the study's metrics, and run the study again."
-        )
-    if given is not None:
-        return choose("metric", given, {name.lower(): name for name in numeric})
-    with_interval = [name for name in numeric if f"{name}_ci95" in numeric]
-    for name in (stored, *_METRICS, *with_interval):
-        if name in numeric:
-            return name
-    raise InputError(
-        f"this is no result: it has none of {', '.join(_METRICS)}. "
-        "Give a file that sweep or evaluate wrote, or name the metric."
-    )
-
-
-def _with_companions(dataset: xr.Dataset, metric: str) -> xr.Dataset:
-    """The metric with its interval and ceiling, all on the metric's own dimensions."""
-    values = dataset[metric]
-    data = xr.Dataset({metric: values, f"{metric}_ci95": values * np.nan})
-    for name in (f"{metric}_{part}" for part in ("ci95", "lower", "upper", "perfect")):
-        if name in dataset and set(dataset[name].dims) <= set(values.dims):
-            data[name] = dataset[name].broadcast_like(values)
-    if "estimator" in data.coords and "estimator" not in data.dims and not data["estimator"].ndim:
-        data = data.expand_dims("estimator")
-    return data if data.dims else data.expand_dims(result=[""])
-
-
-def _add_defaults(
-    data: xr.Dataset,
-    stored: Mapping[str, Any],
-    known: Mapping[str, str],
-    given: dict[str, list[str]],
-    fixed: dict[str, Any],
-) -> None:
-    """Stored defaults yield to the caller, and lapse where the dataset has been cut since."""
-
-    def is_free(name: str) -> bool:
-        used = (*fixed, *(n for names in given.values() for n in names))
-        claimed = {
-            d for n in used if n not in fixed or np.size(fixed[n]) == 1 for d in data[n].dims
-        }
-        return name in known.values() and bool(set(data[name].dims) - claimed)
-
-    shown = {d for names in given.values() for n in names for d in data[n].dims}
-    for name, wanted in stored["select"].items():
-        if is_free(name) or (name in shown and np.size(wanted) > 1):
-            present = [v for v in np.ravel(wanted).tolist() if _matches(data[name], v).any()]
-            if present and name not in fixed:
-                fixed[name] = present
-    for role, rival in (("x", ""), ("heatmap", "lines"), ("lines", "heatmap"), ("panels", "")):
-        names = [name for name in stored[role] if is_free(name)]
-        if names and role not in given and rival not in given:
-            given[role] = names
-
-
-def _matches(coordinate: xr.DataArray, wanted: Any) -> np.ndarray:
-    values = np.atleast_1d(coordinate.values)
-    if values.dtype.kind not in "iuf":
-        exact = values.astype(str) == str(wanted)
-        loose = np.char.lower(values.astype(str)) == str(wanted).strip().lower()
-        return exact if exact.any() else loose
-    try:
-        return np.isclose(values, float(wanted), rtol=1e-6, atol=0)
-    except (TypeError, ValueError):
-        return np.zeros(values.shape, bool)
-
-
-def _select(data: xr.Dataset, name: str, wanted: Any) -> xr.Dataset:
-    coordinate = data[name]
-    values = np.atleast_1d(coordinate.values).tolist()
-    texts = [f"{v:g}" if type(v) is float else str(v) for v in values]
-    kept: list[int] = []
-    for value in np.ravel(wanted).tolist():
-        found = np.flatnonzero(_matches(coordinate, value)).tolist()
-        if not found:
-            raise unknown_name(f"value of {name}", str(value), texts)
-        kept += [i for i in found if i not in kept]
-    if not kept:
-        raise InputError(f"select gives no value for {name}; choose from: {', '.join(texts)}.")
-    return data.isel({coordinate.dims[0]: kept}) if coordinate.dims else data
+    return finite and coordinate.name != "seed" and len(np.unique(values)) == values.size
 
 
 def _make_dimensions(data: xr.Dataset, given: Mapping[str, list[str]]) -> xr.Dataset:
@@ -246,7 +229,9 @@ def _assign(
         numeric = is_numeric(coordinates_along(values, name)[0])
         several = sizes[name] > 1
         alone = name == "estimator" and not several
-        return several, alone, numeric, name not in METHOD_LOOKS, sizes[name], name == "snr_db"
+        own = name in own_dimensions(values) and sizes[name] > _EASY_VARIANTS
+        usual = name not in METHOD_LOOKS, sizes[name], name == "snr_db"
+        return several, alone, name != "seed", own, numeric, *usual
 
     if not given.get("x") and not free:
         raise InputError("no dimension is left for the x axis; give one of them as x.")
@@ -290,7 +275,7 @@ def _fit(
             f"{count} {what} do not fit in one figure, so it shows only "
             f"{describe(data[metric], {name: index})}; choose {name} with select.",
             InputWarning,
-            stacklevel=4,
+            stacklevel=6,
         )
         names.remove(name)
         data = data.isel({name: index})

@@ -23,6 +23,8 @@ _UNITS = {"db": "dB", "s": "s", "ns": "ns", "hz": "Hz", "m": "m", "deg": "deg", 
 _SNR = "mean channel power of one user per resource element and antenna, over the noise variance"
 # The attribute of a coordinate that the study did not sweep.
 _FIXED = {"role": "setting"}
+# The attribute of a dimension that a metric's function returns.
+OF_METRIC = {"role": "metric"}
 
 
 def build_dataset(plan: Plan, values: Float[np.ndarray, "row trial"]) -> xr.Dataset:
@@ -50,7 +52,7 @@ def build_dataset(plan: Plan, values: Float[np.ndarray, "row trial"]) -> xr.Data
         if dim in lengths
     }
     for dim in (dim for dim in lengths if dim not in plan.grid.dims):
-        coords[dim] = dim, np.arange(lengths[dim], dtype=np.int32), _axis_attrs(dim)
+        coords[dim] = dim, np.arange(lengths[dim], dtype=np.int32), _axis_attrs(dim) | OF_METRIC
     for name, value in (_settings(plan.grid) | {"seed": plan.study.seed}).items():
         coords[name] = (), _coordinate([value])[0], _axis_attrs(name) | _FIXED
     return xr.Dataset(variables, coords | trial_coords(drop), _attrs(plan, len(trials)))

@@ -40,7 +40,7 @@ SCALARS = {
     "stop_ci95_db": Key(None, float | None, {"gt": 0}),
 }
 METHOD_KINDS = ("estimator", "scsi", "scenario")
-PLOT_KEYS = ("metric", "x", "lines", "panels", "heatmap", "select")
+PLOT_KEYS = ("metric", "x", "lines", "panels", "heatmap", "select", "cdf", "rank", "labels", "size")
 # Pairs of a point and a trial: their values alone take a few gigabytes.
 MAX_PAIRS = 10**8
 _ALWAYS_AXES = {"estimator": ["trivial", "sa-bce", "sa-wbce"], "snr_db": [Point.snr_db]}
@@ -85,13 +85,21 @@ def read_plot(table: Any, grid: Grid) -> dict[str, Any]:
     options = [name for choice in grid.choices.values() for name in options_of(choice.instance)]
     own_dims = [dim for metric in (*METRICS.values(), *grid.metrics) for dim in metric.dims]
     names = {name: name for name in (*FIELDS, *grid.axes, *options, *own_dims)}
+    names["trial"] = "trial"
+    metrics = {name.lower(): name for m in grid.metrics for name in (m.name, m.variable)}
     for key, value in plot.items():
         if key not in PLOT_KEYS:
             raise unknown_name("key of plot", key, PLOT_KEYS)
         if key == "select":
             value = list(standard_keys(value, "plot.select"))
-        for name in () if key == "metric" or value == [] else as_list(f"plot.{key}", value):
-            choose(f"dimension in plot.{key}", str(name), names)
+        if key == "labels" and not isinstance(value, Mapping):
+            raise InputError('plot.labels is a table, such as { sa-bce = "With a database" }.')
+        is_switch = key in ("cdf", "rank") and isinstance(value, bool)
+        if key in ("metric", "labels", "size") or is_switch or value == []:
+            continue
+        known = names | (metrics if key in ("x", "cdf") else {})
+        for name in as_list(f"plot.{key}", value):
+            choose(f"dimension in plot.{key}", str(name), known)
     return plot
 
 

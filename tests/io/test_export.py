@@ -5,8 +5,8 @@ import pytest
 import scipy.io
 import xarray as xr
 
+from jaxcsi.api.export import export_result
 from jaxcsi.errors import InputError
-from jaxcsi.io.export import export_result
 
 DIMS = ("estimator", "snr_db")
 TRIALS = -np.arange(24.0).reshape(2, 3, 4)

@@ -2,31 +2,14 @@ import json
 
 import numpy as np
 import pytest
-from matplotlib.text import Text
 
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.plots.results import draw_result
 from jaxcsi.plots.style import ESTIMATOR_LOOKS
+from tests.plots.reading import curves, data_lines, legend, words
 
 SNR = [0.0, 10.0, 20.0]
 PAIR = ["trivial", "sa-bce"]
-
-
-def data_lines(axes):
-    caps = {cap for bars in axes.containers for cap in bars.lines[1]}
-    return [line for line in axes.lines if line not in caps]
-
-
-def curves(axes):
-    return {line.get_label(): line for line in data_lines(axes)}
-
-
-def legend(figure):
-    return [text.get_text() for text in figure.legends[0].get_texts()]
-
-
-def words(figure):
-    return " | ".join(text.get_text() for text in figure.findobj(Text))
 
 
 def test_curves_and_bars_are_the_datasets_values_in_ascending_order(result):
@@ -183,7 +166,7 @@ def test_a_dimension_that_does_not_fit_is_fixed_aloud(result):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"metric": "nmse"}, "Did you mean 'nmse_db'"),
+        ({"metric": "nmsedb"}, "Did you mean 'nmse_db'"),
         ({"metric": "rate"}, "add it to the study's metrics"),
         ({"x": "snr"}, "Did you mean 'snr_db'"),
         ({"lines": ["estimators"]}, "Did you mean 'estimator'"),

@@ -7,7 +7,8 @@ import pytest
 
 from jaxcsi.errors import InputError
 from jaxcsi.plots.results import draw_result
-from jaxcsi.plots.style import ESTIMATOR_LOOKS, SOURCE_LOOKS, method_looks, save_figure
+from jaxcsi.plots.saving import save_figure
+from jaxcsi.plots.style import ESTIMATOR_LOOKS, SOURCE_LOOKS, method_looks
 
 
 def test_markers_alone_tell_methods_apart():

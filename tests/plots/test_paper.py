@@ -1,0 +1,125 @@
+"""Figures and tables that go into a paper."""
+
+import io
+import pickle
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.figure import Figure
+
+from jaxcsi import InputError, InputWarning, export_result, plot
+from jaxcsi.plots.style import ESTIMATOR_LOOKS
+from tests.plots.reading import curves, legend
+
+SNR = [0.0, 10.0, 20.0]
+PAIR = ["trivial", "sa-bce"]
+
+
+def assert_complete(figure):
+    figure.draw_without_rendering()
+    parts = [*figure.axes, *figure.legends, *figure.texts]
+    boxes = [part.get_tightbbox() for part in parts]
+    for number, box in enumerate(boxes):
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        assert not any(box.padded(-1).overlaps(other) for other in boxes[:number])
+    assert min(min(axes.bbox.size) for axes in figure.axes) > 0.8 * figure.dpi
+
+
+@pytest.mark.parametrize(("size", "width", "count"), [("column", 3.5, 12), ("page", 7.16, 3)])
+def test_a_sized_figure_has_everything_on_its_canvas(result, size, width, count):
+    data = result(estimator=list(ESTIMATOR_LOOKS)[:count], scsi=["vstd", "ideal"], snr_db=SNR)
+    figure = plot(data, size=size, panels="scsi")
+    assert figure.get_figwidth() == width and len(legend(figure)) == count
+    assert not any("ours" in label for label in legend(figure))
+    assert_complete(figure)
+
+
+def test_a_height_is_kept_or_refused(result):
+    data = result(estimator=list(ESTIMATOR_LOOKS)[:12], snr_db=SNR)
+    assert plot(data, size=(3.5, 3)).get_size_inches().tolist() == [3.5, 3]
+    with pytest.raises(InputError, match="needs a height"):
+        plot(data, size=(3.5, 1.2))
+    for size in ("colum", 0, (3, 2, 1), np.nan):
+        with pytest.raises(InputError, match="give 'column'"):
+            plot(data, size=size)
+
+
+def test_the_legend_stays_on_a_figure_that_is_resized(result):
+    figure = plot(result(estimator=PAIR, snr_db=SNR))
+    figure.set_size_inches(3.5, 2.5)
+    assert_complete(figure)
+
+
+def test_the_users_type_sizes_and_words_are_honoured(result):
+    labels = {"sa-bce": r"$\hat H$", "snr_db": "Es/N0", "nmse": "Error"}
+    with mpl.rc_context({"font.size": 12, "legend.fontsize": 11}):
+        figure = plot(result(estimator=PAIR, snr_db=SNR), size="column", labels=labels)
+    (axes,), formula = figure.axes, figure.legends[0].get_texts()[1]
+    assert (formula.get_text(), formula.get_parse_math()) == (r"$\hat H$", True)
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("Es/N0 (dB)", "Error (dB)")
+    texts = axes.xaxis.label, axes.get_yticklabels()[0], formula
+    assert [text.get_fontsize() for text in texts] == [12, 12, 11]
+    with pytest.warns(InputWarning, match="labels changes nothing"):
+        plot(result(estimator=PAIR), labels={"sabce": "Prior"})
+
+
+def test_the_users_axes_get_the_curves_and_keep_what_they_had(result):
+    data, figure = result(estimator=PAIR, snr_db=SNR), Figure(figsize=(5, 2))
+    left, right = figure.subplots(1, 2)
+    right.plot([0, 20], [-10, -30], label="$1/x$")
+    assert plot(data, ax=right) is figure and not left.lines and not figure.legends
+    np.testing.assert_array_equal(curves(right)["SA-BCE"].get_ydata(), data.nmse_db[1])
+    texts = right.get_legend().get_texts()
+    assert [text.get_text() for text in texts] == ["$1/x$", "Trivial", "SA-BCE"]
+    assert texts[0].get_parse_math() and figure.get_size_inches().tolist() == [5, 2]
+    with pytest.raises(InputError, match="has 2 panels"):
+        plot(data, ax=left, panels="estimator")
+
+
+@pytest.mark.parametrize("own_axes", [False, True])
+def test_fonts_are_never_type_3(result, own_axes):
+    figure = plot(result(snr_db=SNR), ax=Figure().subplots() if own_axes else None)
+    files = [io.BytesIO() for _ in range(3)]
+    pickle.loads(pickle.dumps(figure)).savefig(files[0], format="pdf")
+    with PdfPages(files[1]) as pages:
+        pages.savefig(figure)
+    figure.savefig(files[2], format="eps")
+    first, second, eps = (file.getvalue() for file in files)
+    assert all(b"/Type3" not in pdf and b"/FontFile2" in pdf for pdf in (first, second))
+    assert b"/FontType 3 " not in eps and b"/FontType 42" in eps
+    assert mpl.rcParams["pdf.fonttype"] == 3
+
+
+def test_a_notebook_shows_the_figure(result):
+    assert plot(result(snr_db=SNR))._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_latex_table_has_each_value_under_its_heading(result, tmp_path):
+    data = result(snr_db=[-5.0, 10.0], estimator=["trivial", "my_net&co"], scsi=["vstd", "ideal"])
+    data.nmse_db[:] = [[[-1, -1], [-3, -4]], [[-2, -2], [-5.126, np.nan]]]
+    data.nmse_db_ci95[:] = 0.25
+    export_result(data, tmp_path / "t.tex", labels={"vstd": r"$\mathcal{T}$"})
+    assert (tmp_path / "t.tex").read_text().splitlines()[3:-2] == [
+        r"Estimator & SCSI source & $-$5 & 10 \\",
+        r"\hline",
+        r"Trivial & any & $-1.00 \pm 0.25$ & $-2.00 \pm 0.25$ \\",
+        r"my\_net\&co & $\mathcal{T}$ & $-3.00 \pm 0.25$ & $-5.13 \pm 0.25$ \\",
+        r"my\_net\&co & ideal SCSI & $-4.00 \pm 0.25$ & -- \\",
+    ]
+    export_result(data.nmse_db, tmp_path / "t.tex", select={"snr_db": 10, "scsi": "vstd"})
+    assert "SNR = 10 dB, VSTD" in (text := (tmp_path / "t.tex").read_text())
+    assert r"Trivial & $-2.00$ \\" in text
+    with pytest.raises(InputError, match=r"for \.tex"):
+        export_result(data, tmp_path / "t.csv", metric="nmse")
+
+
+def test_a_small_error_rate_keeps_its_digits_and_both_ends(result, tmp_path):
+    data = result(estimator=PAIR).rename(nmse_db="bler", nmse_db_ci95="bler_ci95").drop_attrs()
+    data.bler[:] = [0.00123, 0]
+    export_result(
+        data.assign(bler_lower=data.bler / 3, bler_upper=data.bler + 0.002), tmp_path / "t.tex"
+    )
+    text = (tmp_path / "t.tex").read_text()
+    assert r"$0.00123\ [0.00041, 0.00323]$" in text and r"[0.00000, 0.00200]" in text

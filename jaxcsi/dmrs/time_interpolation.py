@@ -22,7 +22,7 @@ METHODS = ("nearest", "linear", "wiener")
 _NUM_DIRECTIONS = 64
 
 Estimates = Complex[Array, "occasion user subcarrier antenna"]
-Weights = Float[Array, "symbol occasion #user"]
+Weights = Float[Array, "#symbol occasion #user"]
 
 
 def time_weights(
@@ -32,7 +32,7 @@ def time_weights(
     doppler_per_symbol: ArrayLike,
     noise_var: ArrayLike,
 ) -> Weights:
-    """The weight of each occasion in each symbol.
+    """The weight of each occasion in each symbol, or in one symbol if that holds for all.
 
     Args:
         method: ``nearest``, ``linear``, which continues its outer lines to the slot's ends, or
@@ -49,7 +49,9 @@ def time_weights(
         of_user = jax.vmap(_wiener_weights, (None, 1, None, None), -1)
         return of_user(layout, h_hat, doppler_per_symbol, noise_var)
     own = np.eye(len(middle))
-    if method == "nearest" or len(middle) == 1:
+    if len(middle) == 1:
+        weights = own
+    elif method == "nearest":
         weights = own[abs(symbol[:, None] - middle).argmin(1)]
     else:
         left = np.clip(np.searchsorted(middle, symbol) - 1, 0, len(middle) - 2)

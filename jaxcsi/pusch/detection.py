@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
@@ -67,6 +68,13 @@ def soft_bits(
 
     added = jax.lax.fori_loop(0, _SCATTER_ROUNDS, refine, jnp.zeros_like(variance[:, :1]))
     return qam.demap(x_hat, variance + added, bits_per_symbol).reshape(size, -1)
+
+
+def on_symbols(
+    values: Shaped[Array, "#symbol *rest"], symbols: Int[np.ndarray, " chosen"]
+) -> Shaped[Array, "#chosen *rest"]:
+    """The values on some of the slot's symbols. A single one holds for all, and stays single."""
+    return values if len(values) in (1, len(symbols)) else values[symbols]
 
 
 @full_precision

@@ -28,3 +28,9 @@ class Link:
     def channel_shape(self) -> tuple[int, int, int, int]:
         """``(user, subcarrier, row, column)``."""
         return self.dmrs.num_users, self.dmrs.num_subcarriers, self.array.rows, self.array.columns
+
+
+def with_both_rows(link: Link, polarisations: int) -> Link:
+    """The link whose array has the rows of each polarisation, the second's after the first's."""
+    array = PlanarArray(polarisations * link.array.rows, link.array.columns)
+    return dataclasses.replace(link, array=array)

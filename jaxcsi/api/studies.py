@@ -21,7 +21,7 @@ from jaxcsi.run.devices import one_drop_at_a_time
 from jaxcsi.run.runner import Runner, Traces
 from jaxcsi.run.sweep import RunOptions, estimate_cost, run_plan
 from jaxcsi.run.threads import size_pool
-from jaxcsi.study.fields import MODEL_FIELDS, checked
+from jaxcsi.study.fields import ANTENNA_FIELDS, MODEL_FIELDS, checked
 from jaxcsi.study.imports import files_run_once
 from jaxcsi.study.plan import Plan
 from jaxcsi.study.study import Study, as_json, grid_of
@@ -159,7 +159,7 @@ def generate(
     drop = checked("drop", drop, int, ge=0, le=2**31 - 1)
     grid = grid_of(study)
     point, _ = next(grid.points([]))
-    for name in (*MODEL_FIELDS, "array", "users", "cell_size_m", "soundings"):
+    for name in (*MODEL_FIELDS, *ANTENNA_FIELDS, "array", "users", "cell_size_m", "soundings"):
         if len(grid.values(name)) > 1:
             message = f"{name} is an axis; writing its first value, {grid.values(name)[0]}."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -223,8 +223,8 @@ def _channels_for(
         return checked_channels("channels", source) if is_own else source
     grid = grid_of(study)
     stated["array"] = stated["array"] or grid.fixed.get("array")
-    for name in ("polarisations", "user_antennas"):
-        stated[name] = 2 if 2 in grid.axes.get(name, [grid.fixed.get(name)]) else None
+    for name in ANTENNA_FIELDS:
+        stated[name] = 2 if 2 in grid.values(name) else None
     khz = grid.values("subcarrier_spacing_khz")[0]
     usual_hz = 1e3 * khz if "subcarrier_spacing_khz" in grid.given else None
     reading = dataclasses.replace(Reading.parse(stated), usual_spacing_hz=usual_hz)

@@ -32,7 +32,8 @@ def draw_trials(study: StudyLike = None, **fields: Any) -> Iterator[Trial]:
 
     Returns:
         An iterator over the study's ``trials``. Their ``scsi`` is the study's database, or the
-        soundings if every estimator of the study takes those.
+        soundings if every estimator of the study takes those. With several occasions or two
+        polarisations, each trial comes as one record for each, as an estimator sees it.
 
     Example:
         >>> trial = next(draw_trials(array="1x2", num_prb=2, users=4, scsi="none"))

@@ -12,7 +12,7 @@ def format_table(result: xr.Dataset) -> str:
     """Each metric as ``mean +- half-width``, with SNR, or else the longest axis, across."""
     blocks = [
         f"{_heading(result[name])}, with its 95 % interval\n"
-        + _table(_labelled(result[name]), _labelled(result[f"{name}_ci95"]))
+        + _table(_labelled(result[name]), _labelled(_cells(result, str(name))))
         for name in result.data_vars
         if f"{name}_ci95" in result
     ]
@@ -34,8 +34,14 @@ def _labelled(values: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(values.values, labels, list(labels), name=values.name)
 
 
-def _table(mean: xr.DataArray, ci95: xr.DataArray) -> str:
-    cells = xr.apply_ufunc(np.vectorize(_cell, otypes=[object]), mean, ci95)
+def _cells(result: xr.Dataset, name: str) -> xr.DataArray:
+    is_rate = f"{name}_upper" in result
+    write, parts = (_rate_cell, ("_lower", "_upper")) if is_rate else (_cell, ("_ci95",))
+    values = (result[name + part] for part in ("", *parts))
+    return xr.apply_ufunc(np.vectorize(write, otypes=[object]), *values)
+
+
+def _table(mean: xr.DataArray, cells: xr.DataArray) -> str:
     if not mean.dims:
         return cells.item()
     narrow = [d for d in mean.dims if 1 < mean.sizes[d] <= _MAX_COLUMNS and d != "estimator"]
@@ -74,3 +80,9 @@ def _cell(mean: float, ci95: float) -> str:
     if np.isnan(mean):
         return "-"
     return f"{mean:.2f}" if np.isnan(ci95) else f"{mean:.2f} +- {ci95:.2f}"
+
+
+def _rate_cell(mean: float, lower: float, upper: float) -> str:
+    if np.isnan(mean):
+        return "-"
+    return f"{mean:.3g}" if np.isnan(upper) else f"{mean:.3g} ({lower:.2g} to {upper:.2g})"

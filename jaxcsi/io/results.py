@@ -49,10 +49,15 @@ def save_result(path: Path, dataset: xr.Dataset, record: Record | None) -> None:
     dataset.attrs |= stamp("result")
     jobs = xr.Dataset()
     if record is not None:
-        trials = dataset.sizes["trial"]
-        jobs["key"] = "job", record.keys[record.job[::trials]]
-        jobs["entry"] = "job", record.entry[::trials]
-        jobs["value"] = ("job", "job_trial"), record.value.reshape(-1, trials)
+        # Each row has its first trials, and fewer than all if its point stopped early.
+        first = record.trial == 0
+        row = np.cumsum(first) - 1
+        value = np.full((first.sum(), dataset.sizes["trial"]), np.nan, record.value.dtype)
+        value[row, record.trial] = record.value
+        jobs["key"] = "job", record.keys[record.job[first]]
+        jobs["entry"] = "job", record.entry[first]
+        jobs["num_trials"] = "job", np.bincount(row).astype(np.int32)
+        jobs["value"] = ("job", "job_trial"), value
         jobs.attrs["fingerprints"] = json.dumps(sorted(record.fingerprints or ()))
     # In the group, so that a dataset that was cut or changed and then saved does not carry it.
     names = sorted(map(str, dataset.variables))
@@ -69,7 +74,9 @@ def read_record(path: Path) -> Record:
     try:
         dataset, jobs = _load_checked(path)
         keys, job = np.unique(jobs["key"].values.astype(str), return_inverse=True)
-        row, trial = np.indices(jobs["value"].shape, np.int32).reshape(2, -1)
+        value = jobs["value"].values
+        count = jobs["num_trials"].values if "num_trials" in jobs else np.full(len(job), np.inf)
+        row, trial = np.array(np.nonzero(np.arange(value.shape[1]) < count[:, None]), np.int32)
         entry = jobs["entry"].values if "entry" in jobs else np.zeros_like(job)
         listed = jobs.attrs.get("fingerprints")
         return Record(
@@ -77,7 +84,7 @@ def read_record(path: Path) -> Record:
             job=job[row],
             entry=entry[row],
             trial=trial,
-            value=jobs["value"].values.ravel(),
+            value=value[row, trial],
             study=dataset.attrs["study"],
             version=dataset.attrs["jaxcsi_version"],
             fingerprints=listed and frozenset(json.loads(listed)),

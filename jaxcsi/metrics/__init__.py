@@ -4,6 +4,7 @@ from jaxcsi.metrics.base import Metric
 from jaxcsi.metrics.nmse import MEAN_NMSE, NMSE, NMSE_BY_SUBCARRIER, NMSE_BY_USER
 from jaxcsi.metrics.rate import RATE
 from jaxcsi.metrics.scsi_error import SCSI_ERROR
+from jaxcsi.metrics.slot import BER, BLER, SLOT_NMSE, THROUGHPUT
 
 METRICS: dict[str, Metric] = {
     metric.name: metric
@@ -14,5 +15,9 @@ METRICS: dict[str, Metric] = {
         MEAN_NMSE,
         NMSE_BY_USER,
         NMSE_BY_SUBCARRIER,
+        SLOT_NMSE,
+        BER,
+        BLER,
+        THROUGHPUT,
     )
 }

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi.errors import InputError
 from jaxcsi.link import Link
+from jaxcsi.pusch.shared_channel import SharedChannel
 
 Channels = Complex[Array, "user subcarrier row column"]
 MetricFunction = Callable[[Link, Channels, Channels, Float[Array, ""]], ArrayLike]
@@ -26,7 +27,11 @@ class Metric:
         averages_powers: ``function`` returns powers, and the result has the decibels of their mean.
         has_perfect: The result also has ``variable + "_perfect"``, for ``h_hat = h``.
         judges: A metric of the ``"database"`` is ``f(link, paths, true_delay_s, true_gain)``
-            for one user, and needs no estimator.
+            for one user, and needs no estimator. One of the ``"slot"`` is ``f(reception)``.
+        counts_data: It is in proportion to the elements with data, and ``function`` knows only
+            those that the first occasion takes.
+        full_scale: For a metric that counts errors, its largest value on a shared channel. Its
+            interval then has ends of its own, which hold at zero errors too.
     """
 
     function: Callable[..., Any]
@@ -37,7 +42,9 @@ class Metric:
     dims: tuple[str, ...] = ()
     averages_powers: bool = False
     has_perfect: bool = False
-    judges: Literal["estimate", "database"] = "estimate"
+    judges: Literal["estimate", "database", "slot"] = "estimate"
+    counts_data: bool = False
+    full_scale: Callable[[SharedChannel], float] | None = None
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)

@@ -61,4 +61,5 @@ RATE = Metric(
     long_name="Effective rate",
     units="bit/s/Hz",
     has_perfect=True,
+    counts_data=True,
 )

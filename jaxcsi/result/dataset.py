@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxcsi._versions import FORMAT_VERSION
+from jaxcsi.result.error_rates import widened
 from jaxcsi.result.statistics import contributions, summarise
 from jaxcsi.study.fields import FIELDS
 from jaxcsi.study.grid import Grid
@@ -27,22 +28,29 @@ _FIXED = {"role": "setting"}
 OF_METRIC = {"role": "metric"}
 
 
-def build_dataset(plan: Plan, values: Float[np.ndarray, "row trial"]) -> xr.Dataset:
-    """The result of a plan."""
+def build_dataset(
+    plan: Plan, values: Float[np.ndarray, "row trial"], trials_of_job: Int[np.ndarray, " job"]
+) -> xr.Dataset:
+    """The result of a plan, from so many of each job's first trials."""
     trials = np.arange(values.shape[1], dtype=np.int32)
     drop = trials // plan.unit
+    stopped = trials >= trials_of_job[plan.job_of_row, None]
+    values = np.where(stopped, np.nan, values.astype(float))
     variables: dict[str, xr.Variable] = {}
     for name, variable in plan.variables.items():
         shape = tuple(variable.dims.values())
-        per_trial = (variable.weights @ values.astype(float)).reshape(*shape, -1)
+        per_trial = (variable.weights @ values).reshape(*shape, -1)
         skipped = (np.diff(variable.weights.indptr) == 0).reshape(shape)
         per_trial[skipped] = np.nan
+        left_out = variable.weights @ stopped.astype(float) > 0
+        not_run = np.where(skipped, len(trials), left_out.sum(axis=1).reshape(shape))
         if variable.metric.averages_powers:
             with np.errstate(invalid="ignore", divide="ignore"):
                 per_trial = 10 * np.log10(per_trial)
         attrs = described(variable.long_name, variable.metric.units)
         by_trial = xr.Variable([*variable.dims, "trial"], per_trial, attrs)
-        variables |= summarised(name, by_trial, drop, skipped)
+        full_scale = None if variable.full_scale is None else variable.full_scale.reshape(shape)
+        variables |= summarised(name, by_trial, drop, not_run, full_scale)
 
     lengths = {dim: n for variable in plan.variables.values() for dim, n in variable.dims.items()}
     coords: dict[str, Any] = {
@@ -59,16 +67,36 @@ def build_dataset(plan: Plan, values: Float[np.ndarray, "row trial"]) -> xr.Data
 
 
 def summarised(
-    name: str, by_trial: xr.Variable, drop: np.ndarray, skipped: np.ndarray
+    name: str,
+    by_trial: xr.Variable,
+    drop: np.ndarray,
+    not_run: np.ndarray,
+    full_scale: np.ndarray | None,
 ) -> dict[str, xr.Variable]:
-    """The variables of one metric, from its values with ``trial`` as their last dimension."""
+    """The variables of one metric, from its values with ``trial`` as their last dimension.
+
+    Args:
+        not_run: How many trials each point lacks, because it was skipped or stopped early.
+        full_scale: For a metric that counts errors, its largest possible value at each point.
+    """
     dims, label, units = by_trial.dims[:-1], by_trial.attrs["long_name"], by_trial.attrs["units"]
     summary = summarise(contributions(name, by_trial.values), drop)
-    nonfinite = np.where(skipped, 0, summary.nonfinite).astype(np.int32)
+    nonfinite, ci95, ends = (summary.nonfinite - not_run).astype(np.int32), summary.ci95, {}
+    if full_scale is not None:
+        lower, upper = widened(summary, by_trial.values, drop, full_scale)
+        ci95 = np.maximum(summary.mean - lower, upper - summary.mean)
+        ends["lower"] = lower, "lower end of the 95 % interval"
+        ends["upper"] = upper, "upper end of the 95 % interval"
+        if units != "1":
+            ends["peak"] = full_scale, "without errors"
     interval = described(f"{label}: half-width of the 95 % interval", units)
     return {
         name: xr.Variable(dims, summary.mean, by_trial.attrs),
-        f"{name}_ci95": xr.Variable(dims, summary.ci95, interval),
+        f"{name}_ci95": xr.Variable(dims, ci95, interval),
+        **{
+            f"{name}_{end}": xr.Variable(dims, data, described(f"{label}: {words}", units))
+            for end, (data, words) in ends.items()
+        },
         f"{name}_nonfinite": xr.Variable(
             dims, nonfinite, described(f"{label}: trials that were not finite")
         ),
@@ -134,8 +162,8 @@ def _settings(grid: Grid) -> dict[str, Any]:
     """The fields that are no axes. ``users`` is a number also where the DMRS decides it."""
     settings = {name: grid.values(name)[0] for name in FIELDS if name not in grid.axes}
     if settings.get("users", 0) is None:
-        dims = grid.dims_with({"ports", "dmrs_type", "num_symbols"})
-        counts = {point.link.dmrs.num_users for point, _ in grid.points(dims)}
+        dims = grid.dims_with({"ports", "dmrs_type", "num_symbols", "user_antennas"})
+        counts = {p.link.dmrs.num_users // p.user_antennas for p, _ in grid.points(dims)}
         settings["users"] = counts.pop() if len(counts) == 1 else None
     return settings
 

@@ -6,9 +6,13 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float, Int
 
+from jaxcsi.result.statistics import Summary
+
 _TAIL = 0.025
 # Gives each end of an interval to about a twentieth of its width.
 _RESAMPLES = 1000
+# A value this near its full scale is at it, but for the rounding of single precision.
+_ALMOST_ONE = 1 - 1e-6
 
 Rates = Float[np.ndarray, "*point trial"]
 
@@ -18,6 +22,18 @@ class Limits(NamedTuple):
 
     lower: Float[np.ndarray, "*point"]
     upper: Float[np.ndarray, "*point"]
+
+
+def widened(
+    student: Summary, values: Rates, drop: Int[np.ndarray, " trial"], full_scale: np.ndarray
+) -> Limits:
+    """Student's interval, widened to :func:`rate_limits` and kept from 0 to ``full_scale``."""
+    rates = values / full_scale[..., None]
+    lower, upper = rate_limits(np.where(rates > _ALMOST_ONE, 1, rates), drop)
+    return Limits(
+        np.maximum(np.minimum(full_scale * lower, student.mean - student.ci95), 0),
+        np.minimum(np.maximum(full_scale * upper, student.mean + student.ci95), full_scale),
+    )
 
 
 def rate_limits(rates: Rates, drop: Int[np.ndarray, " trial"]) -> Limits:

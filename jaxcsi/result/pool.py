@@ -41,8 +41,11 @@ def pooled(runs: Sequence[xr.Dataset]) -> xr.Dataset:
         by_trial = xr.Variable.concat(parts, "trial").transpose(*runs[0][name].dims, "trial")
         by_trial = xr.Variable(by_trial.dims, by_trial.values.astype(float), runs[0][name].attrs)
         failed = sum(run[f"{name}_nonfinite"].variable for run in runs)
-        skipped = (by_trial.isnull().all("trial") & (failed == 0)).values
-        variables |= summarised(name, by_trial, drop, skipped)
+        not_run = np.sum(~np.isfinite(by_trial.values), axis=-1) - np.asarray(failed)
+        full_scale = None
+        if f"{name}_upper" in runs[0]:
+            full_scale = runs[0].get(f"{name}_peak", xr.ones_like(runs[0][name])).values
+        variables |= summarised(name, by_trial, drop, not_run, full_scale)
 
     unit = "run, which has its own database," if is_recorded else "drop"
     attrs = {name: value for name, value in runs[0].attrs.items() if name != "seed"} | {

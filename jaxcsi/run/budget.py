@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
 from jaxcsi.errors import InputError
 from jaxcsi.linalg.memory import peak_bytes
 from jaxcsi.run.devices import ACCELERATOR_ELEMENTS, CPU_ELEMENTS, Batch, Hardware
@@ -79,7 +80,7 @@ def fit(
     entries = max(math.prod(variable.dims.values()) for variable in plan.variables.values())
     pairs = int(max(entries, plan.first_row[-1])) * plan.study.trials
     fixed = (_RUNTIME_BYTES + _BYTES_PER_PAIR * pairs) * on_cpu
-    slot = max(math.prod(job.link.channel_shape) for job in work.jobs)
+    slot = max(map(_channel_elements, work.jobs))
     survey = max(map(_sounding_elements, work.jobs))
 
     # Checked first, since even tracing an absurd size would take long.
@@ -93,7 +94,9 @@ def fit(
         # Powers of two, so that another number of trials seldom compiles again.
         enough = 2 ** math.ceil(math.log2(math.ceil(drops / devices)))
         method_bytes = None if on_cpu else int(budget.num_bytes / 2)
-        sizes = min(most, enough), trials, _MAX_SNR_POINTS, elements, devices
+        # As points stop, each new count of SNR points would compile again.
+        snr_points = 1 if plan.study.stop_block_errors else _MAX_SNR_POINTS
+        sizes = min(most, enough), trials, snr_points, elements, devices
         for batch in _ever_smaller(Batch(*sizes, hardware.form, method_bytes), on_cpu):
             dry = DryRunner(Traces(batch))
             for numbers in kinds:
@@ -115,11 +118,17 @@ def fit(
     )
 
 
+def _channel_elements(job: Job) -> int:
+    symbols = SYMBOLS_PER_SLOT if job.metric.instance.judges == "slot" else 1
+    return symbols * job.uplink.polarisations * math.prod(job.link.channel_shape)
+
+
 def _sounding_elements(job: Job) -> int:
     if isinstance(job.database, str):
         return 0
     survey, link = job.database.survey, job.link
-    return link.dmrs.num_users * survey.soundings * survey.sounding_subcarriers * link.array.size
+    antennas = job.uplink.polarisations * link.array.size
+    return link.dmrs.num_users * survey.soundings * survey.sounding_subcarriers * antennas
 
 
 def _ever_smaller(batch: Batch, devices_share_memory: bool) -> Iterator[Batch]:

@@ -18,6 +18,8 @@ from jaxcsi.scsi.records import Scsi, Soundings
 from jaxcsi.study.jobs import Job
 from jaxcsi.trial import trial
 from jaxcsi.trial.drops import World, noise_var_at
+from jaxcsi.trial.looks import Looks, by_polarisation
+from jaxcsi.trial.records import Knowledge, Slot
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +33,8 @@ class Trial:
         h: The true channels, ``(user, subcarrier, row, column)``. For users who move, it is the
             mean over the DMRS symbols.
         scsi: What ``prepare`` gets, with a leading user axis.
-        noise_var: Noise variance on one resource element and antenna.
+        noise_var: Noise variance on one resource element and antenna, as the estimator is told
+            it: with the DMRS boost divided out and any interference added.
         h_by_symbol: The true channels in each DMRS symbol, or in one if nothing moves. A sweep
             averages its metrics over them.
     """
@@ -59,7 +62,10 @@ def stream_trials(
     snrs_db: Sequence[float],
     run: Runner | None = None,
 ) -> Iterator[Trial]:
-    """The trials of a job in some drops. They take the SNR points in turn."""
+    """The trials of a job in some drops. They take the SNR points in turn.
+
+    A trial with several occasions or polarisations gives a record for each.
+    """
     run = run or Runner(Traces(one_drop_at_a_time()))
     in_turn = itertools.cycle(snrs_db)
     for drop in drops:
@@ -68,19 +74,23 @@ def stream_trials(
             noise_var = noise_var_at(next(in_turn))
             with managed_threads():
                 inputs = trial.draw(opened, job, np.array([[number]], np.int32), run)
-                static = job.link, job.receiver.align_timing
+                static = Looks.of(job), job.receiver.align_timing
                 drawn = jax.device_get(run(_observe, *static, shared=(noise_var,), per_drop=inputs))
-            yield jax.tree.map(lambda x: jax.device_put(x[0]), drawn)
+            yield from jax.tree.map(lambda x: jax.device_put(x[0]), drawn)
 
 
 def _observe(
-    link: Link,
+    looks: Looks,
     aligns_timing: bool,
     noise_var: Scalar,
-    known: trial.Knowledge,
-    slot: trial.Slot,
-    noise: Complex[Array, "1 symbol subcarrier row column"],
-) -> Trial:
-    y = trial.receive(slot, noise_var, noise[0])
-    known = trial.aligned(link, known, y, noise_var) if aligns_timing else known
-    return Trial(link, y, slot.h.mean(axis=0), known, noise_var, slot.h)
+    known: Knowledge,
+    slot: Slot,
+    noise: Complex[Array, "1 occasion symbol subcarrier row column"],
+) -> list[Trial]:
+    y, told = (
+        trial.receive(looks, slot, noise_var, noise[0]),
+        looks.noise_var(noise_var, slot.interference),
+    )
+    known = trial.aligned(looks.link, known, y[0], told) if aligns_timing else known
+    each = zip(y, by_polarisation(slot.h, looks.polarisations), strict=True)
+    return [Trial(looks.link, y, h.mean(axis=0), known, told, h) for y, h in each]

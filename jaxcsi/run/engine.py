@@ -16,6 +16,7 @@ from jaxcsi.run.budget import budget_of, fit
 from jaxcsi.run.cluster import Cluster
 from jaxcsi.run.devices import local_hardware
 from jaxcsi.run.runner import Runner, Traces
+from jaxcsi.run.stopping import has_enough_errors
 from jaxcsi.run.store import Store
 from jaxcsi.run.tasks import Piece, Task, Work, group_by, run_task
 from jaxcsi.run.training import weights_of
@@ -80,17 +81,22 @@ class Engine:
             message = f"Resuming: {done.sum():,} of {done.size:,} values are stored."
             whole = "All values are stored already, so nothing is computed."
             print(whole if done.all() else message, file=sys.stderr)
+        stored_trials = np.flatnonzero(done.any(axis=0)).max(initial=-1) + 1
+        going, trials_of_job = np.ones(len(done), bool), np.zeros(len(done), int)
         with _progress_bar(done, progress and not done.all()) as bar:
-            for trials in self._looks(done):
+            for trials in self._looks():
                 try:
-                    for piece in self._pieces(~store.jobs_done[:, :trials]):
+                    for piece in self._pieces(~store.jobs_done[:, :trials] & going[:, None]):
                         bar.set_postfix_str("", refresh=False)
                         bar.update(store.add(piece))
                 finally:
                     store.save()
-                dataset = build_dataset(self.plan, store.values[:, :trials])
-                if is_precise(dataset, self.plan):
-                    break
+                trials_of_job[going] = trials
+                going &= ~has_enough_errors(self.plan, store.values[:, :trials])
+                if trials >= stored_trials:
+                    dataset = build_dataset(self.plan, store.values[:, :trials], trials_of_job)
+                    if is_precise(dataset, self.plan) or not going.any():
+                        break
         return dataset.assign_attrs(device=str(self.hardware), code=digest(sorted(self.programs)))
 
     def _stride(self, world: World, processes: int) -> int:
@@ -103,14 +109,11 @@ class Engine:
         stride = math.ceil(study.trials / blocks)
         return min(stride, _FIRST_LOOK_UNITS) if self.plan.stops_early else stride
 
-    def _looks(self, done: Bool[np.ndarray, "job trial"]) -> Iterator[int]:
-        """The trial counts at which to stop if the intervals allow; chunking has no say."""
-        study, unit = self.plan.study, self.plan.unit
-        stored = np.flatnonzero(done.any(axis=0)).max(initial=-1) + 1
-        units = _FIRST_LOOK_UNITS
+    def _looks(self) -> Iterator[int]:
+        """The trial counts at which to stop if intervals or errors allow; chunking has no say."""
+        study, unit, units = self.plan.study, self.plan.unit, _FIRST_LOOK_UNITS
         while self.plan.stops_early and units * unit < study.trials:
-            if units * unit >= stored:
-                yield units * unit
+            yield units * unit
             units = math.ceil(units * _LOOK_GROWTH)
         yield study.trials
 

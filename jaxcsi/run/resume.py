@@ -224,7 +224,7 @@ def _another_study(stored: Stored, plan: Plan) -> InputError:
 
 
 def _lost_settings(old_json: str, new_json: str) -> list[str]:
-    harmless = ("title", "trials", "plot", "stop_ci95_db")
+    harmless = ("title", "trials", "plot", "stop_ci95_db", "stop_block_errors")
 
     def lost(before: Any, after: Any, name: str) -> list[str]:
         if isinstance(before, dict) and isinstance(after, dict):

@@ -60,8 +60,8 @@ class Store:
             self._unsaved, self._saved_at = [], time.monotonic()
 
     def record(self, num_trials: int) -> Record:
-        """All values of the first trials, row by row."""
-        return self._record(*np.indices((len(self.values), num_trials), np.int32).reshape(2, -1))
+        """The values of the first trials, row by row. A point that stopped early has fewer."""
+        return self._record(*np.nonzero(np.logical_and.accumulate(self.done[:, :num_trials], 1)))
 
     def _record(self, rows: np.ndarray, trials: np.ndarray) -> Record:
         jobs = self.plan.job_of_row[rows]

@@ -122,7 +122,7 @@ def _as_rows(
 
 
 def _all_but_snr_and_metric(job: Job) -> Hashable:
-    return job.database, job.receiver, job.estimator, job.snr_db is None
+    return job.uplink, job.database, job.receiver, job.estimator, job.snr_db is None
 
 
 def _even_batches(count: int, largest: int) -> Int[np.ndarray, "batch item"]:

@@ -1,6 +1,8 @@
 """Training the estimators that have ``fit``, once for each set-up."""
 
 import copy
+import dataclasses
+import itertools
 import sys
 import warnings
 from collections.abc import Sequence
@@ -16,7 +18,7 @@ from jaxcsi.run.code_digest import code_digest
 from jaxcsi.run.devices import one_drop_at_a_time
 from jaxcsi.run.draw import Drop, stream_trials
 from jaxcsi.run.runner import Runner, Traces
-from jaxcsi.study.fields import checked
+from jaxcsi.study.fields import Uplink, checked
 from jaxcsi.study.jobs import Job
 from jaxcsi.study.methods import Method, method_of
 from jaxcsi.study.options import digest, weights_digest
@@ -56,7 +58,12 @@ def _set_up(plan: Plan, world: World, job: Job) -> SetUp | None:
         return None
     scene = world.training_scene(job.scene, job.link)
     snrs_db = tuple(plan.training_snrs_db(job))
-    return SetUp(job._replace(scene=scene, snr_db=None, metric=_ANY_METRIC), snrs_db)
+    # The data and the interpolation come after the estimate.
+    after: dict[str, Any] = {
+        n: getattr(Uplink, n) for n in ("mcs", "mcs_table", "time_interpolation")
+    }
+    uplink = dataclasses.replace(job.uplink, **after)
+    return SetUp(job._replace(scene=scene, uplink=uplink, snr_db=None, metric=_ANY_METRIC), snrs_db)
 
 
 class _Trainer:
@@ -120,7 +127,7 @@ class _Trainer:
             self.world, set_up.job, self.seed, drops, set_up.snrs_db, Runner(traces)
         )
         # A fit that changes its own object must not change that of the next set-up.
-        trained = full_precision(_copy_of(estimator.instance).fit)(trials)
+        trained = full_precision(_copy_of(estimator.instance).fit)(itertools.islice(trials, count))
         if not all(callable(getattr(trained, step, None)) for step in ("prepare", "apply")):
             raise InputError(
                 f"fit of {estimator.label} returned {trained!r:.60}; return the trained estimator."

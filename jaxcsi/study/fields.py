@@ -17,8 +17,10 @@ import pydantic
 from jaxcsi.channel.model import ChannelModel
 from jaxcsi.data.array import parse_array
 from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, Dmrs, allowed_ports
+from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.errors import InputError
 from jaxcsi.link import Link
+from jaxcsi.pusch.shared_channel import SharedChannel
 
 Group = TypeVar("Group")
 
@@ -75,7 +77,29 @@ class Propagation:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Radio:
+class Uplink:
+    """What a slot has beyond the one polarisation and the one occasion that an estimator sees."""
+
+    polarisations: int = _field(1, "Polarisations", ge=1, le=2)
+    user_antennas: int = _field(1, "Antennas of a user", ge=1, le=2)
+    additional_position: int = _field(0, "Additional DMRS positions")
+    cdm_groups_without_data: int | None = _field(None, "CDM groups without data")
+    interference_db: float | None = _field(None, "Interference over noise", "dB", ge=-100, le=100)
+    time_interpolation: Literal["nearest", "linear", "wiener"] = _field("linear", "Interpolation")
+    mcs: int = _field(14, "MCS")
+    mcs_table: int = _field(1, "MCS table")
+
+    def layout(self, dmrs: Dmrs) -> SlotLayout:
+        """Where the DMRS and the data lie."""
+        return SlotLayout(dmrs, self.additional_position, self.cdm_groups_without_data)
+
+    def pusch(self, dmrs: Dmrs) -> SharedChannel:
+        """The users' data."""
+        return _pusch(self.layout(dmrs), self.mcs, self.mcs_table, self.user_antennas)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Radio(Uplink):
     """The antennas, the band and the DMRS."""
 
     array: str = _field("4x16", "Array")
@@ -100,6 +124,7 @@ class Radio:
             self.subcarrier_spacing_khz,
             self.users,
             self.ports,
+            self.user_antennas,
             **{name: getattr(self, name) for name in _DMRS_FIELDS},
         )
 
@@ -140,7 +165,11 @@ def names_of(group: type) -> tuple[str, ...]:
 
 FIELDS: Mapping[str, dataclasses.Field[Any]] = {f.name: f for f in dataclasses.fields(Point)}
 MODEL_FIELDS = names_of(Propagation)
+ANTENNA_FIELDS = ("polarisations", "user_antennas")
 _DMRS_FIELDS = tuple(name for name in names_of(Dmrs) if name != "ports" and name in FIELDS)
+
+# TOML has no null, so an axis that includes the default of these writes it as "none".
+_MAY_BE_NONE = ("cdm_groups_without_data", "interference_db")
 
 
 def is_on(switch: bool | Literal["auto"], needed: bool) -> bool:
@@ -150,21 +179,38 @@ def is_on(switch: bool | Literal["auto"], needed: bool) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _link(
-    array: str, spacing_khz: float, users: int | None, ports: tuple[int, ...] | None, **dmrs: Any
+    array: str,
+    spacing_khz: float,
+    users: int | None,
+    ports: tuple[int, ...] | None,
+    user_antennas: int,
+    **dmrs: Any,
 ) -> Link:
     allowed = allowed_ports(dmrs["dmrs_type"], dmrs["num_symbols"])
-    if ports is not None and users not in (None, len(ports)):
-        raise InputError(f"users is {users}, but ports lists {len(ports)}; give one of the two.")
-    if users is not None and users > len(allowed):
+    needed = users and users * user_antennas
+    each = ", with 2 user_antennas each" * (user_antennas == 2)
+    if ports is not None and needed not in (None, len(ports)):
         raise InputError(
-            f"users is {users}, but type {dmrs['dmrs_type']} DMRS with {dmrs['num_symbols']} "
+            f"users is {users}{each}, but ports lists {len(ports)}; give one of the two."
+        )
+    if ports is not None and len(ports) % user_antennas:
+        raise InputError(
+            f"user_antennas is 2, but ports lists {len(ports)}; give two for each user."
+        )
+    if needed is not None and needed > len(allowed):
+        raise InputError(
+            f"users is {users}{each}, but type {dmrs['dmrs_type']} DMRS with {dmrs['num_symbols']} "
             f"symbol(s) has {len(allowed)} ports; use fewer users."
         )
     return Link(
-        dmrs=Dmrs(ports=allowed[:users] if ports is None else ports, **dmrs),
+        dmrs=Dmrs(ports=allowed[:needed] if ports is None else ports, **dmrs),
         array=parse_array(array),
         subcarrier_spacing_hz=1e3 * spacing_khz,
     )
+
+
+# Kept, since each holds its users' scrambling and its code's tables.
+_pusch = functools.lru_cache(maxsize=64)(SharedChannel)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -189,6 +235,8 @@ def field_value(name: str, value: Any) -> Any:
     if name == "delay_spread_ns":
         drawn = value is None or str(value).strip().lower() == "drawn"
         return "drawn" if drawn else checked(name, value, float, **field.metadata["limits"])
+    if name in _MAY_BE_NONE and str(value).strip().lower() == "none":
+        return None
     if name in MODEL_FIELDS and field.type is str:
         change: dict[str, Any] = {name: str(value)}
         return getattr(dataclasses.replace(_MODEL, **change), name)

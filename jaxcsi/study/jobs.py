@@ -9,7 +9,7 @@ from collections.abc import Hashable
 from typing import Any, Literal, NamedTuple, Protocol
 
 from jaxcsi.link import Link
-from jaxcsi.study.fields import Point, Receiver, Survey, Users
+from jaxcsi.study.fields import Point, Receiver, Survey, Uplink, Users
 from jaxcsi.study.methods import Method
 
 
@@ -43,6 +43,7 @@ class Job(NamedTuple):
 
     scene: Scene
     link: Link
+    uplink: Uplink
     users: Users
     database: DatabaseRecipe | Literal["ideal", "none"]
     receiver: Receiver
@@ -68,7 +69,7 @@ class Job(NamedTuple):
         else:
             names["scsi"] = self.database.source.name if self.database.source else "soundings"
             names |= changed_fields(self.database.survey)
-        for record in (self.link, self.users, self.receiver):
+        for record in (self.link, self.uplink, self.users, self.receiver):
             names |= changed_fields(record)
         return names
 

@@ -12,10 +12,20 @@ import numpy as np
 import scipy.sparse
 
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.link import Link
+from jaxcsi.link import Link, with_both_rows
 from jaxcsi.metrics.base import Metric
 from jaxcsi.metrics.measure import shape_of
-from jaxcsi.study.fields import FIELDS, Point, Receiver, Survey, Users, is_on, names_of
+from jaxcsi.study.fields import (
+    ANTENNA_FIELDS,
+    FIELDS,
+    Point,
+    Receiver,
+    Survey,
+    Uplink,
+    Users,
+    is_on,
+    names_of,
+)
 from jaxcsi.study.grid import Place
 from jaxcsi.study.jobs import DatabaseRecipe, Job, Layout
 from jaxcsi.study.methods import IDEAL, NONE, Method
@@ -29,12 +39,14 @@ class Variable(NamedTuple):
     Attributes:
         dims: The study's dimensions and then the metric's, with their lengths.
         weights: ``(entry, row)``, with the entries in row-major order.
+        full_scale: For a metric of errors, each entry's largest possible value.
     """
 
     metric: Metric
     long_name: str
     dims: dict[str, int]
     weights: scipy.sparse.csr_array
+    full_scale: np.ndarray | None
 
 
 class _Term(NamedTuple):
@@ -70,10 +82,10 @@ class Plan:
         self.num_points = max(len({term.point for term in some}) for some in terms.values())
 
         @functools.cache
-        def shape(metric: Method, link: Link) -> tuple[int, ...]:
-            return shape_of(metric.instance, link)
+        def shape(metric: Method, link: Link, polarisations: int) -> tuple[int, ...]:
+            return shape_of(metric.instance, with_both_rows(link, polarisations))
 
-        self._shapes = [shape(job.metric, job.link) for job in self.jobs]
+        self._shapes = [shape(job.metric, job.link, job.uplink.polarisations) for job in self.jobs]
         self.first_row = np.cumsum([0, *map(math.prod, self._shapes)])
         self.job_of_row = np.repeat(np.arange(len(self.jobs)), np.diff(self.first_row))
         lengths = self._lengths_of_own_dims([term for some in terms.values() for term in some])
@@ -87,7 +99,7 @@ class Plan:
     @property
     def stops_early(self) -> bool:
         """Whether the study may end before all its trials are done."""
-        return self.study.stop_ci95_db is not None
+        return (self.study.stop_ci95_db, self.study.stop_block_errors) != (None, None)
 
     def rows_of(self, jobs: np.ndarray) -> np.ndarray:
         """The rows of some jobs, one job after the other."""
@@ -112,9 +124,11 @@ class Plan:
         kinds = {"scenario", "scsi", "estimator"}
         if perfect:
             ignored = {"estimator", "scsi", "wrong_cell", "align_timing", *names_of(Survey)}
+            ignored.add("time_interpolation")
             ignored, kinds = ignored - set(self.layout.channel_fields), {"scenario"}
         elif metric.judges == "database":
             ignored, kinds = {"estimator", "snr_db", "align_timing"}, {"scenario", "scsi"}
+            ignored |= set(names_of(Uplink)).difference(ANTENNA_FIELDS)
         options = [c.swept.values() for c in self.grid.choices.values() if c.kind in kinds]
         return self.grid.dims_with((FIELDS.keys() - ignored).union(*options))
 
@@ -138,8 +152,14 @@ class Plan:
         receiver = _receiver(point, estimator, database)
         own = self.grid.own_scenario(point, place)
         snr_db, users = None if judges_database else point.snr_db, point.part(Users)
+        uplink = point.part(Uplink)
+        if perfect:
+            uplink = dataclasses.replace(uplink, time_interpolation=Uplink.time_interpolation)
+        elif judges_database:
+            uplink = Uplink(**{name: getattr(point, name) for name in ANTENNA_FIELDS})
         for scene, link, weight in self.layout.parts(point, own):
-            yield Job(scene, link, users, database, receiver, estimator, snr_db, metric), weight
+            job = Job(scene, link, uplink, users, database, receiver, estimator, snr_db, metric)
+            yield job, weight
 
     def _runs(self, estimator: Method, point: Point) -> bool:
         allowed = point.scsi in self.grid.only_with.get(point.estimator, [point.scsi])
@@ -188,10 +208,16 @@ class Plan:
             shape=(math.prod((dims | own).values()), self.first_row[-1]),
         )
         long_name = metric.long_name + " with perfect CSI" * perfect
-        return Variable(metric, long_name, dims | own, matrix)
+        full_scale = None
+        if metric.full_scale is not None:
+            full_scale = np.full(matrix.shape[0], np.nan)
+            for term in terms:
+                job = self.jobs[term.job]
+                full_scale[term.point] = metric.full_scale(job.uplink.pusch(job.link.dmrs))
+        return Variable(metric, long_name, dims | own, matrix, full_scale)
 
     def _check_use(self) -> None:
-        if any(metric.judges == "estimate" for metric in self.grid.metrics):
+        if any(metric.judges != "database" for metric in self.grid.metrics):
             running = {
                 point.estimator
                 for point, place in self.grid.points(self.grid.dims_with({"estimator", "scsi"}))
@@ -214,7 +240,7 @@ def _receiver(
     """The point's receiver with each switch decided, and off where it could change nothing."""
     is_bound = estimator is not None and estimator.database == "ideal"
     wrong_cell = point.wrong_cell and database != NONE and not is_bound
-    if wrong_cell and point.link.dmrs.num_users < 2:
+    if wrong_cell and point.link.dmrs.num_users < 2 * point.user_antennas:
         raise InputError("wrong_cell needs another user's cell; use at least 2 users.")
     # Ideal SCSI holds the offsets already, and only stored paths can be shifted.
     has_paths = isinstance(database, DatabaseRecipe) and database.source is not None

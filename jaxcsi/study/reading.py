@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 from jaxcsi.errors import InputError, InputWarning, choose, unknown_name
 from jaxcsi.metrics import METRICS
 from jaxcsi.metrics.base import Metric
+from jaxcsi.pusch.mcs import scheme
 from jaxcsi.study import methods
 from jaxcsi.study.fields import (
+    ANTENNA_FIELDS,
     FIELDS,
     MAX_POINTS,
     MODEL_FIELDS,
@@ -38,6 +40,7 @@ SCALARS = {
     "trials_per_drop": Key(1, int, {"ge": 1, "le": 10**7}),
     "seed": Key(0, int, {"ge": 0, "le": 2**32 - 1}),
     "stop_ci95_db": Key(None, float | None, {"gt": 0}),
+    "stop_block_errors": Key(None, int | None, {"ge": 1}),
 }
 METHOD_KINDS = ("estimator", "scsi", "scenario")
 PLOT_KEYS = ("metric", "x", "lines", "panels", "heatmap", "select", "cdf", "rank", "labels", "size")
@@ -46,7 +49,7 @@ MAX_PAIRS = 10**8
 _ALWAYS_AXES = {"estimator": ["trivial", "sa-bce", "sa-wbce"], "snr_db": [Point.snr_db]}
 _KEYS = (*FIELDS, *SCALARS, "metrics", "zip", "options", "only_with", "plot")
 _RESERVED = (*_KEYS, "trial", "drop")
-_VARIABLE_ENDINGS = ("", "_ci95", "_nonfinite", "_trials")
+_VARIABLE_ENDINGS = ("", "_ci95", "_nonfinite", "_trials", "_lower", "_upper", "_peak")
 
 
 def check_keys(given: Mapping[str, Any]) -> None:
@@ -70,8 +73,13 @@ def read_grid(given: Mapping[str, Any], trials: int) -> Grid:
     _check_size(grid, trials)
     _check_metric_names(grid)
     _check_own_scenarios(grid)
+    if given.get("stop_block_errors") is not None and METRICS["bler"] not in grid.metrics:
+        raise InputError(
+            "stop_block_errors counts the errors of the metric bler; add it to metrics."
+        )
     for point, _ in grid.points(grid.dims_with(FIELDS.keys() - {"estimator", "scsi", "snr_db"})):
-        _ = point.link, point.scenario in grid.choices or point.model
+        _ = point.layout(point.link.dmrs), point.scenario in grid.choices or point.model
+        scheme(point.mcs, point.mcs_table)
     for label, choice in grid.choices.items():
         for _, place in grid.points(grid.dims_with(set(choice.swept.values()))):
             grid.method(label, place)
@@ -245,6 +253,12 @@ def _check_own_scenarios(grid: Grid) -> None:
     own = [label for label in grid.values("scenario") if label in grid.choices]
     if own and any(grid.values("stale_share")):
         raise InputError(f"stale_share replaces clusters, which {own[0]} does not have; remove it.")
+    for name in ANTENNA_FIELDS:
+        if own and 2 in grid.values(name):
+            raise InputError(
+                f"{name} is 2, but the paths of {own[0]} have no polarisation; use a built-in "
+                "scenario, or evaluate your channels as a ChannelSet."
+            )
     unused = [name for name in MODEL_FIELDS[1:] if grid.values(name) != [FIELDS[name].default]]
     if unused and own == grid.values("scenario"):
         message = f"{' and '.join(unused)}: no effect on {own[0]}, only on built-in scenarios."

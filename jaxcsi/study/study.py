@@ -35,6 +35,7 @@ class Study:
     trials_per_drop: int
     seed: int
     stop_ci95_db: float | None
+    stop_block_errors: int | None
     metrics: tuple[str, ...]
 
     def __init__(self, /, **keywords: Any) -> None:

@@ -58,15 +58,24 @@ class Drops(Protocol):
     group: int
 
     def channels(
-        self, link: Link, users: Users
-    ) -> Complex[Array, "drop symbol user subcarrier row column"]:
-        """The users' channels in the DMRS symbols, or in one symbol if nothing moves."""
+        self, link: Link, users: Users, symbols: tuple[int, ...]
+    ) -> Complex[Array, "drop #symbol user subcarrier row column"]:
+        """Each port's channel in these symbols of the slot, or in one if nothing moves.
+
+        A second polarisation's rows follow the first's.
+        """
+
+    def neighbours(self, link: Link) -> Complex[Array, "drop 1 user subcarrier row column"]:
+        """The channels of as many ports in a neighbouring cell, whose users stand still."""
+
+    def doppler_per_symbol(self, link: Link, users: Users) -> Float[np.ndarray, " drop"]:
+        """The users' largest Doppler shift, in cycles per OFDM symbol."""
 
     def truth(self, users: Users) -> Paths | Taps:
         """The users' true paths or, where those are unknown, their taps."""
 
     def database(self, recipe: DatabaseRecipe) -> Scsi | Soundings:
-        """What the database holds for each user's cell."""
+        """What the database holds for the cell of each port's user."""
 
 
 class World(Layout, Protocol):

@@ -4,43 +4,42 @@ A user's reported position and its cell never change with the robustness fields.
 truth, so all their values share one database.
 """
 
-import functools
 import math
 import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike
 
-from jaxcsi.channel.model import SPEED_OF_LIGHT_M_PER_S, ChannelModel, draw_positions, draw_rays
-from jaxcsi.channel.own import own_channel, own_position
-from jaxcsi.channel.rays import Taps, frequency_response, ray_paths, taps
-from jaxcsi.data.cells import cell_of
+from jaxcsi.channel.model import SPEED_OF_LIGHT_M_PER_S, ChannelModel
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.levels import LATE_SHARE, resolvable_delay_s
-from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
+from jaxcsi.dmrs.layout import PERIODS_PER_SYMBOL, SlotLayout
 from jaxcsi.errors import InputWarning
-from jaxcsi.linalg.batching import map_leading
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.study.fields import Point, Survey, Users
 from jaxcsi.study.jobs import DatabaseRecipe, Job, Part, Scene, changed_fields
 from jaxcsi.study.methods import Method
 from jaxcsi.study.study import Study, grid_of
-from jaxcsi.trial.audit import audited
 from jaxcsi.trial.drops import Run
-from jaxcsi.trial.keys import Stream, key_of
-from jaxcsi.trial.trial import Cells, Knowledge, survey
+from jaxcsi.trial.keys import NEIGHBOUR_INDEX
+from jaxcsi.trial.layers import (
+    Layer,
+    Placement,
+    draw_layer,
+    first_antennas,
+    for_each_antenna,
+    layer_responses,
+    moving_responses,
+)
+from jaxcsi.trial.records import Knowledge
+from jaxcsi.trial.trial import Cells, survey
 
 # A smaller turn between DMRS symbols changes the channel by less than -66 dB.
 _STILL_RAD = 1e-3
-# The standard's numerology keeps 14 symbols to 15 periods of the subcarrier spacing.
-_PERIODS_PER_SYMBOL = 15 / SYMBOLS_PER_SLOT
-# Keeps a sounding inside its cell in spite of rounding.
-_CELL_MARGIN = 1e-4
 
 
 class Drawn(NamedTuple):
@@ -49,12 +48,14 @@ class Drawn(NamedTuple):
     model: ChannelModel | Method
     array: PlanarArray
     users: int
+    polarisations: int
+    user_antennas: int
 
     @property
     def family(self) -> Hashable:
         """Built-in models that differ only in numbers, such as the delay spread, share a batch."""
         model = self.model if self.methods else jax.tree.structure(self.model)
-        return model, self.array, self.users
+        return model, *self[1:]
 
     @property
     def methods(self) -> tuple[Method, ...]:
@@ -62,76 +63,10 @@ class Drawn(NamedTuple):
         return (self.model,) if isinstance(self.model, Method) else ()
 
     def by_name(self) -> dict[str, Any]:
-        """See :class:`jaxcsi.study.jobs.Scene`. The job's link has the array and the users."""
+        """See :class:`jaxcsi.study.jobs.Scene`. The job names the antennas and the users."""
         if isinstance(self.model, Method):
             return {"scenario": self.model.name}
         return changed_fields(self.model)
-
-
-class Placement(NamedTuple):
-    """Where to take each user's channel.
-
-    Attributes:
-        sounding: The number of a sounding in the user's cell, or -1 for the user itself.
-    """
-
-    sounding: np.int32 = np.int32(-1)
-    cell_size_m: float = 1.0
-    position_error_m: float = 0.0
-    stale_share: float = 0.0
-    speed_m_per_s: float = 0.0
-
-
-class Layer(NamedTuple):
-    """One channel for each user of a drop."""
-
-    position_m: Float[Array, "user xyz"]
-    taps: Taps
-    paths: Paths
-
-
-def draw_layer(
-    array: PlanarArray,
-    users: int,
-    own: Method | None,
-    seed: ArrayLike,
-    at: Placement,
-    model: ChannelModel,
-    time_s: Float[Array, ""],
-    drop: Array,
-) -> Layer:
-    """The channels at the users, or at one sounding position in each user's cell."""
-
-    def of_user(user: Array) -> Layer:
-        key = key_of(seed, Stream.POSITION, drop, user)
-        reported = audited(own_position)(own, key) if own else draw_positions(model, key, 1)[0]
-        key = key_of(seed, Stream.PLACEMENT, drop, user, at.sounding + 1)
-        draws = jax.random.uniform(key, (2,), jnp.float32).astype(reported.dtype)
-        inside = jnp.clip(draws, _CELL_MARGIN, 1 - _CELL_MARGIN)
-        sounded = (cell_of(reported, at.cell_size_m) + inside) * at.cell_size_m
-        error, heading = jnp.stack([jnp.cos(2 * jnp.pi * draws), jnp.sin(2 * jnp.pi * draws)], 1)
-        xy = jnp.where(at.sounding < 0, reported[:2] + at.position_error_m * error, sounded)
-        position_m = jnp.concatenate([xy, reported[2:]])
-        velocity = jnp.pad(at.speed_m_per_s * heading, (0, 1))
-        scene = key_of(seed, Stream.SCENE, drop)
-        if own:
-            # A user's model has no Doppler shifts, but knows the channel wherever the user goes.
-            moved_m = position_m + velocity * time_s
-            return Layer(position_m, *audited(own_channel)(own, array, scene, moved_m))
-        rays = draw_rays(model, scene, position_m, velocity, at.stale_share)
-        return Layer(position_m, taps(rays, array, time_s), ray_paths(rays))
-
-    return jax.vmap(of_user)(jnp.arange(users, dtype=jnp.int32))
-
-
-def layer_responses(
-    num_subcarriers: int, spacing_hz: float, *layers: Taps
-) -> Complex[Array, "layer user subcarrier row column"]:
-    """The frequency responses of some layers."""
-    response = functools.partial(
-        frequency_response, num_subcarriers=num_subcarriers, spacing_hz=spacing_hz
-    )
-    return map_leading(jax.vmap(response), jax.tree.map(lambda *x: jnp.stack(x), *layers), 1)
 
 
 class Generated:
@@ -151,10 +86,9 @@ class Generated:
 
     def parts(self, point: Point, own_scenario: Method | None) -> list[Part]:
         """All users share each slot."""
-        link = point.link
-        return [
-            Part(Drawn(own_scenario or point.model, link.array, link.dmrs.num_users), link, 1.0)
-        ]
+        link, antennas = point.link, point.user_antennas
+        sizes = link.array, link.dmrs.num_users // antennas, point.polarisations, antennas
+        return [Part(Drawn(own_scenario or point.model, *sizes), link, 1.0)]
 
     def open(self, scenes: Sequence[Any], index: np.ndarray, seed: np.uint32, run: Run) -> "_Drops":
         """Drop ``index[n]`` of ``scenes[n]``."""
@@ -180,20 +114,42 @@ class _Drops:
         self.models = jax.tree.map(lambda *x: np.array(x, self.real), *models)
         self._at_users: dict[tuple[Placement, bytes], Layer] = {}
         self._at_soundings: dict[Placement, Layer] = {}
-        self._responses: dict[tuple[Link, Users], Array] = {}
+        self._responses: dict[tuple[Link, Users, tuple[int, ...]], Array] = {}
+        self._neighbours: dict[Link, Array] = {}
         self._sounded: dict[Hashable, Array] = {}
         self._databases: dict[DatabaseRecipe, Knowledge] = {}
 
-    def channels(self, link: Link, users: Users) -> Array:
-        if (link, users) not in self._responses:
-            spacing_hz, self._responses = link.subcarrier_spacing_hz, {}
-            moving = _moves(users.speed_kmh, self.models.carrier_hz, spacing_hz)
-            step_s = moving * _PERIODS_PER_SYMBOL / spacing_hz
-            symbols = range(link.dmrs.num_symbols if self.moves else 1)
-            layers = tuple(self.at_users(users, symbol * step_s).taps for symbol in symbols)
-            sizes = link.dmrs.num_subcarriers, spacing_hz
-            self._responses[link, users] = self.run(layer_responses, *sizes, per_drop=layers)
-        return self._responses[link, users]
+    def channels(self, link: Link, users: Users, symbols: tuple[int, ...]) -> Array:
+        symbols = symbols if self.moves else (link.dmrs.first_symbol,)
+        if (link, users, symbols) not in self._responses:
+            self._responses = {k: h for k, h in self._responses.items() if k[:2] == (link, users)}
+            self._responses[link, users, symbols] = self._in_symbols(link, users, symbols)
+        return self._responses[link, users, symbols]
+
+    def _in_symbols(self, link: Link, users: Users, symbols: tuple[int, ...]) -> Array:
+        spacing_hz = link.subcarrier_spacing_hz
+        moving = _moves(users.speed_kmh, self.models.carrier_hz, spacing_hz)
+        times_s = np.outer(moving, SlotLayout(link.dmrs).times_s(spacing_hz)[list(symbols)])
+        if self.moves and not self.own:
+            per_drop = times_s.astype(self.real), self.at_users(users, 0.0).rays
+            return self.run(moving_responses, link, per_drop=per_drop)
+        return self._respond(link, *(self.at_users(users, time_s) for time_s in times_s.T))
+
+    def _respond(self, link: Link, *layers: Layer) -> Array:
+        sizes = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
+        return self.run(layer_responses, *sizes, per_drop=tuple(layer.taps for layer in layers))
+
+    def neighbours(self, link: Link) -> Array:
+        if link not in self._neighbours:
+            now_s = np.zeros(self.run.num_drops, self.real)
+            layer = self._draw(Placement(), now_s, NEIGHBOUR_INDEX)
+            self._neighbours = {link: self._respond(link, layer)}
+        return self._neighbours[link]
+
+    def doppler_per_symbol(self, link: Link, users: Users) -> np.ndarray:
+        spacing_hz = link.subcarrier_spacing_hz
+        cycles = _doppler_per_symbol(users.speed_kmh, self.models.carrier_hz, spacing_hz)
+        return np.asarray(cycles, self.real)
 
     def truth(self, users: Users) -> Paths:
         return self.at_users(users, 0.0).paths
@@ -207,8 +163,12 @@ class _Drops:
             num_used = np.full_like(number, settings.soundings)
             cells = Cells(number, num_used, self._sounded_channels(settings, recipe.spacing_hz))
             size = settings.soundings * settings.sounding_subcarriers * self.scene.array.size
-            width = self.run.width(size)
-            self._databases[recipe] = survey(recipe, self.seed, self.index, cells, width, self.run)
+            polarisations, antennas = self.scene.polarisations, self.scene.user_antennas
+            width = self.run.width(size * polarisations)
+            known = survey(recipe, polarisations, self.seed, self.index, cells, width, self.run)
+            if antennas > 1:
+                known = self.run(for_each_antenna, antennas, per_drop=(known,))
+            self._databases[recipe] = known
         return self._databases[recipe]
 
     def at_users(self, users: Users, time_s: ArrayLike) -> Layer:
@@ -238,17 +198,26 @@ class _Drops:
         if key not in self._sounded:
             self._sounded = {}
             layers = tuple(layer.taps for layer in self.at_soundings(settings))
-            self._sounded[key] = self.run(layer_responses, *sizes, per_drop=layers)
+            h = self.run(layer_responses, *sizes, per_drop=layers)
+            if self.scene.user_antennas > 1:
+                h = self.run(first_antennas, self.scene.user_antennas, per_drop=(h,))
+            self._sounded[key] = h
         return self._sounded[key]
 
-    def _draw(self, at: Placement, times_s: np.ndarray) -> Layer:
-        sizes, per_drop = (self.scene.array, self.scene.users), (self.models, times_s, self.index)
-        return self.run(draw_layer, *sizes, shared=(self.own, self.seed, at), per_drop=per_drop)
+    def _draw(self, at: Placement, times_s: np.ndarray, later: int = 0) -> Layer:
+        per_drop = self.models, times_s, self.index + np.int32(later)
+        return self.run(
+            draw_layer, *self.scene[1:], shared=(self.own, self.seed, at), per_drop=per_drop
+        )
 
 
 def _moves(speed_kmh: float, carrier_hz: float, spacing_hz: float) -> bool:
+    return 2 * math.pi * _doppler_per_symbol(speed_kmh, carrier_hz, spacing_hz) > _STILL_RAD
+
+
+def _doppler_per_symbol(speed_kmh: float, carrier_hz: float, spacing_hz: float) -> float:
     doppler_hz = speed_kmh / 3.6 * carrier_hz / SPEED_OF_LIGHT_M_PER_S
-    return 2 * math.pi * doppler_hz * _PERIODS_PER_SYMBOL / spacing_hz > _STILL_RAD
+    return doppler_hz * PERIODS_PER_SYMBOL / spacing_hz
 
 
 def warn_of_long_delays(jobs: Iterable[Job]) -> None:
@@ -276,14 +245,17 @@ def drop_as_channel_set(study: Study, drop: int, run: Run) -> ChannelSet:
     layers = [*drops.at_soundings(point.part(Survey)), drops.at_users(Users(speed_kmh=0), 0.0)]
 
     def by_user(*fields: Array) -> np.ndarray:
-        stacked = np.stack([np.asarray(field)[0] for field in fields], axis=1)
-        return stacked.reshape(-1, *stacked.shape[2:])
+        shape = np.shape(fields[0])[2:]
+        each = [np.asarray(field)[0].reshape(-1, point.user_antennas, *shape) for field in fields]
+        return np.stack(each, axis=1).reshape(-1, *shape)
 
-    layer = jax.tree.map(by_user, *layers)
+    layer = jax.tree.map(by_user, *(layer._replace(rays=None) for layer in layers))
+    gain = layer.taps.gain
     return ChannelSet(
         position_m=layer.position_m,
-        gain=layer.taps.gain,
+        gain=gain if point.polarisations == 1 else np.stack(np.split(gain, 2, axis=2), axis=-1),
         delay_s=layer.taps.delay_s[..., None, None],
         true_paths=layer.paths,
+        user_antennas=point.user_antennas,
         source="jaxcsi generate",
     )

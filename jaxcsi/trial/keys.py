@@ -11,6 +11,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 
 # Drops and trials for training count from here, far beyond the ten million that can be scored.
 FIRST_TRAINING_INDEX = 2**30
+# A drop's neighbouring cell is the drop this much later, which is never scored or trained on.
+NEIGHBOUR_INDEX = 2**29
 
 
 class Stream(enum.IntEnum):
@@ -23,6 +25,7 @@ class Stream(enum.IntEnum):
     OFFSET = 4
     NOISE = 5
     SOUNDING_OFFSET = 6
+    DATA = 7
 
 
 def key_of(seed: ArrayLike, stream: Stream, *indices: ArrayLike) -> PRNGKeyArray:

@@ -8,7 +8,7 @@ from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.levels import LATE_SHARE, late_share, resolvable_delay_s
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.study.fields import FIELDS, MODEL_FIELDS, Point
+from jaxcsi.study.fields import ANTENNA_FIELDS, FIELDS, MODEL_FIELDS, Point
 from jaxcsi.study.jobs import DatabaseRecipe
 from jaxcsi.study.methods import IDEAL, NONE
 from jaxcsi.study.plan import Plan
@@ -46,6 +46,11 @@ def fit_study(study: Study, channels: ChannelSet) -> Study:
                     f"h has {count} subcarriers, too few for {name} = {max(grid.values(name))}; "
                     f"a PRB has {SUBCARRIERS_PER_PRB}. Ask for less, or give more."
                 )
+    for name in ANTENNA_FIELDS:
+        if name not in grid.given:
+            sizes[name] = getattr(channels, name)
+        elif max(grid.values(name)) > getattr(channels, name):
+            raise InputError(f"{name} is 2, but the channels have 1; remove it.")
     for name, value in stated.items():
         if name in grid.given and grid.values(name) != [value]:
             raise InputError(
@@ -88,7 +93,8 @@ def describe_use(plan: Plan, world: Recorded) -> tuple[list[str], dict[str, floa
 
     The figures are those of the first point of the study.
     """
-    channels, (power, first_s) = world.channels, world.levels
+    channels = world.channels
+    power, first_s = (level[:: channels.user_antennas] for level in world.levels)
     usable = power > 0
     power_db, first_ns = 10 * np.log10(power[usable]), 1e9 * first_s[usable]
     lines = [
@@ -104,7 +110,14 @@ def describe_use(plan: Plan, world: Recorded) -> tuple[list[str], dict[str, floa
     if not usable.all():
         _warn(lines, f"Left out {np.sum(~usable)} of {len(power)} positions, which have no power.")
 
-    splitting = {*Recorded.channel_fields, "users", "ports", "dmrs_type", "num_symbols"}
+    splitting = {
+        *Recorded.channel_fields,
+        "users",
+        "ports",
+        "dmrs_type",
+        "num_symbols",
+        "user_antennas",
+    }
     dims = plan.grid.dims_with(splitting)
     uses_database = any(isinstance(job.database, DatabaseRecipe) for job in plan.jobs)
     figures = [_describe_split(world, p, uses_database, lines) for p, _ in plan.grid.points(dims)]
@@ -120,7 +133,7 @@ def _describe_split(
     few = int(np.sum((sounded > 0) & (sounded < point.soundings)))
     unsounded = int(np.sum(sounded[split.cell_of_user] == 0))
     sample = split.users[:_SAMPLE_USERS]
-    sizes = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
+    sizes = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz, point.polarisations
     powers = [np.mean(np.abs(world.response(np.array([user]), *sizes)) ** 2) for user in sample]
     offset_db = float(10 * np.log10(np.mean(powers)))
     placed = world.channels.position_m is not None

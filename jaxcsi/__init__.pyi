@@ -14,6 +14,7 @@ from .api.studies import dry_run as dry_run
 from .api.studies import evaluate as evaluate
 from .api.studies import generate as generate
 from .api.studies import run_sweep as run_sweep
+from .api.timing import time_estimators as time_estimators
 from .api.trials import draw_trials as draw_trials
 from .channel.model import ChannelModel as ChannelModel
 from .channel.model import draw_positions as draw_positions

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Int
-from tqdm.auto import tqdm
 
+from jaxcsi._progress import progress_bar
 from jaxcsi.api._compiled import compiled
 from jaxcsi.api._options import single_method
 from jaxcsi.data.cells import cell_indices
@@ -76,7 +76,9 @@ def build_database(
         learn = compiled(_learn, source.instance, (checked.subcarrier_spacing_hz, align_timing))
         cells = [
             _learn_cell(learn, checked, rows, sizes[len(rows)])
-            for rows in tqdm(members, desc="Cells", unit="cell", disable=not progress, leave=False)
+            for rows in progress_bar(
+                members, shown=progress, desc="Cells", unit="cell", leave=False
+            )
         ]
     scsi = jax.tree.map(_stack, *cells)
     if not all(np.isfinite(field).all() for field in jax.tree.leaves(scsi)):

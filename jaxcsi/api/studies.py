@@ -66,7 +66,7 @@ def run_sweep(
     """
     path = None if out is None else check_output(out, (".nc",))
     options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress)
-    return _with_picture(run_plan(*generated_plan(as_study(study, changes)), options), path)
+    return with_picture(run_plan(*generated_plan(as_study(study, changes)), options), path)
 
 
 def evaluate(
@@ -111,7 +111,7 @@ def evaluate(
     source = Path(channels).name if isinstance(channels, str | Path) else world.channels.source
     labels = {"report": "\n".join(lines), "channels": source, "title": plan.study.title or source}
     unused = (*GENERATOR_FIELDS, "trials_per_drop")
-    return _with_picture(run_plan(plan, world, options, attrs | labels, unused), path)
+    return with_picture(run_plan(plan, world, options, attrs | labels, unused), path)
 
 
 def dry_run(
@@ -231,7 +231,8 @@ def _channels_for(
     return read_channels(source, reading)
 
 
-def _with_picture(dataset: xr.Dataset, path: Path | None) -> xr.Dataset:
+def with_picture(dataset: xr.Dataset, path: Path | None) -> xr.Dataset:
+    """``dataset``, once its figure lies beside its file."""
     if path is not None:
         _save_picture(dataset, path.with_suffix(".png"))
     return dataset

@@ -92,6 +92,32 @@ def evaluate(channels: Path, out: Path | None, study: str | None, **options: Any
 
 @click.command()
 @click.argument("study")
+@click.option("--out", type=PATH, metavar="FILE.nc", help="The result [STUDY-time.nc, here].")
+@click.option("--trials", type=int, help="Trials of each point, for its NMSE.")
+@_study_options
+@click.option("--memory", "memory_gb", type=float, metavar="GB", help="Memory budget [4].")
+@click.option("--quiet", is_flag=True, help="Show no progress bar.")
+def time(
+    study: str,
+    out: Path | None,
+    settings: Sequence[str],
+    memory_gb: float | None,
+    quiet: bool,
+    **options: Any,
+) -> None:
+    """Time each estimator of STUDY for one slot, and plot NMSE against that time."""
+    from jaxcsi.api.timing import time_estimators
+    from jaxcsi.cli.table import format_times
+
+    out, changes = out or Path(f"{Path(study).stem}-time.nc"), parse_settings(settings, **options)
+    use_compilation_cache()
+    result = time_estimators(study, out, memory_gb=memory_gb, progress=not quiet, **changes)
+    click.echo(format_times(result))
+    _say_written(out)
+
+
+@click.command()
+@click.argument("study")
 @click.option("--out", type=PATH, required=True, help="A .nc, .npz or .mat file.")
 @click.option("--drop", type=int, default=0, help="Which of the study's drops [0].")
 @_study_options
@@ -208,7 +234,7 @@ def check() -> None:
     raise SystemExit(0 if all(found.findings.values()) else 1)
 
 
-COMMANDS = (sweep, evaluate, generate, plot, export, pool, studies, check)
+COMMANDS = (sweep, evaluate, time, generate, plot, export, pool, studies, check)
 
 
 def _run(
@@ -240,5 +266,9 @@ def _run(
     if "report" in result.attrs:
         click.echo(f"{result.attrs['report']}\n")
     click.echo(format_table(result))
+    _say_written(out)
+
+
+def _say_written(out: Path) -> None:
     written = [path for path in (out, out.with_suffix(".png")) if path.exists()]
     click.echo(f"Wrote {' and '.join(map(str, written))}.")

@@ -19,6 +19,20 @@ def format_table(result: xr.Dataset) -> str:
     return "\n\n".join([*blocks, result.attrs["intervals"]])
 
 
+def format_times(result: xr.Dataset) -> str:
+    """What ``jaxcsi time`` prints: a row for each point, with its NMSE and its times."""
+    names = ("nmse_db", "prepare_ms", "apply_ms", "time_ms", "compile_s")
+    columns = xr.Dataset({name: _labelled(result[name]) for name in names})
+    table = columns.to_dataframe(list(columns["nmse_db"].dims)).dropna(subset="time_ms")
+    if table.index.nlevels > 1:
+        table = _without_repeats(table, columns["time_ms"])
+    digits = {name: ("{:.3f}" if name.endswith("_ms") else "{:.2f}").format for name in names}
+    return (
+        f"{table.to_string(formatters=digits)}\n\n"
+        f"Times are for one slot on {result.attrs['timed_on']}; time_ms is prepare plus apply."
+    )
+
+
 def _heading(values: xr.DataArray) -> str:
     return values.long_name + (f" in {values.units}" if values.units != "1" else "")
 

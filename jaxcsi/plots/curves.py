@@ -87,6 +87,8 @@ def _draw_panel(axes: Axes, curves: Sequence[Curve], view: View, numeric: bool) 
     elif view.against is not None:
         if 0 < _WIDE_RATIO * view.against.min() <= view.against.max():
             axes.set_xscale("log")
+            axes.xaxis.set_major_formatter("{x:g}")
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
         for curve in curves:
             assert curve.against is not None
             _draw_points(axes, curve.against, curve, view)

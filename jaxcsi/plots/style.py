@@ -65,6 +65,9 @@ _FREE_MARKERS = ("p", "d", "1", "+", "2", (4, 1, 0), (6, 2, 0))
 _MARKERS = "osD^vpP<>Xhd"
 _DASHES = ("-", (0, (4, 1.6)), (0, (1, 1.4)), (0, (5, 1.4, 1, 1.4)), (0, (9, 2)), (0, (2, 3.5)))
 _FILLS = ("full", "none", "left", "bottom", "right", "top")
+# Markers of strokes have no fill, so their variants differ in size and in the strokes' width.
+_STROKED = tuple("x+123")
+_STROKES_PT = ((5.2, 1.2), (7.0, 0.6), (5.2, 2.4), (3.2, 0.8), (8.5, 1.4), (8.5, 2.6))
 
 
 def method_looks(dimension: str, names: Iterable[str]) -> list[Look]:
@@ -94,13 +97,19 @@ def line_style(look: Look, variant: int = 0) -> dict[str, Any]:
     """Keywords for one curve; ``variant`` chooses its dashes and its marker's fill."""
     lap, dashes = divmod(variant, len(_DASHES))
     fill = _FILLS[(dashes + lap) % len(_FILLS)]
+    size_pt, edge_pt = (
+        {"*": 8.0, "D": 4.4, (4, 1, 0): 8.0, (6, 2, 0): 7.0}.get(look.marker, 5.2),
+        0.8,
+    )
+    if look.marker in _STROKED:
+        size_pt, edge_pt = _STROKES_PT[_FILLS.index(fill)]
     return {
         "color": look.colour,
         "linestyle": _DASHES[dashes],
         "linewidth": 1.2,
         "marker": look.marker,
-        "markersize": {"*": 8.0, "D": 4.4, (4, 1, 0): 8.0, (6, 2, 0): 7.0}.get(look.marker, 5.2),
-        "markeredgewidth": 1.2 if look.marker in tuple("x+123") else 0.8,
+        "markersize": size_pt,
+        "markeredgewidth": edge_pt,
         "markerfacecoloralt": "white",
         **({"markerfacecolor": "white"} if fill == "none" else {"fillstyle": fill}),
     }

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxtyping import Bool, Int
 from tqdm import tqdm
 
+from jaxcsi._progress import progress_bar
 from jaxcsi.errors import InputError
 from jaxcsi.result.dataset import build_dataset, is_precise
 from jaxcsi.run import resume
@@ -32,8 +33,6 @@ _FIRST_LOOK_UNITS = 8
 _LOOK_GROWTH = 1.5
 # Recorded channels have no drops, so their trials are dealt out in blocks of at most this many.
 _FIXED_WORLD_TRIALS = 64
-# Seconds between updates of the bar. Into a log, a line every half minute is enough.
-_TERMINAL_PAUSE_S, _LOG_PAUSE_S = 0.2, 30
 
 
 class Engine:
@@ -177,16 +176,5 @@ def _families(jobs: Sequence[Job]) -> list[Int[np.ndarray, "scene job"]]:
 
 
 def _progress_bar(done: Bool[np.ndarray, "job trial"], shown: bool) -> tqdm:
-    pause_s = (
-        _TERMINAL_PAUSE_S if sys.stderr.isatty() or "ipykernel" in sys.modules else _LOG_PAUSE_S
-    )
-    return tqdm(
-        total=done.size,
-        initial=int(done.sum()),
-        unit="value",
-        disable=not shown,
-        mininterval=pause_s,
-        maxinterval=3 * pause_s + 10,
-        smoothing=0,
-        postfix="compiling",
-    )
+    counts = {"total": done.size, "initial": int(done.sum())}
+    return progress_bar(shown=shown, **counts, unit="value", smoothing=0, postfix="compiling")

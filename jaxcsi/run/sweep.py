@@ -63,8 +63,12 @@ def run_plan(
     options: RunOptions,
     attrs: Mapping[str, object] | None = None,
     unused_keys: Collection[str] = (),
+    trained: Sequence[Job] = (),
 ) -> xr.Dataset:
-    """The result of a plan, with further ``attrs`` and without the study's ``unused_keys``."""
+    """The result of a plan, with further ``attrs`` and without the study's ``unused_keys``.
+
+    ``trained`` are the plan's jobs, if the caller has trained their estimators already.
+    """
     path, stored = options.path, []
     store = Store(plan, path and chunks.chunk_folder(path))
     with contextlib.ExitStack() as stack:
@@ -75,7 +79,7 @@ def run_plan(
                 _start_afresh(path, store) if options.overwrite else resume.find_stored(path, store)
             )
         try:
-            jobs = with_trained_estimators(
+            jobs = trained or with_trained_estimators(
                 plan, world, path and trained_folder(path), options.progress
             )
             cluster = None

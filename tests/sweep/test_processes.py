@@ -111,10 +111,17 @@ def bench(tmp_path_factory):
 @posix_only
 def test_a_run_goes_on_after_a_kill_ctrl_c_and_a_full_disk(bench, tmp_path):
     out, compiled = tmp_path / "r.nc", sorted(bench.cache.glob("*-cache"))
+    # A full disk can also leave half of a compiled program in the cache.
+    cut = next(bench.cache.glob("*draw_layer*-cache"))
+    whole = cut.stat().st_size
+    os.truncate(cut, whole // 2)
+
     bench.close_gate()
     with bench.start(out) as process:
         bench.await_gate(process)
         process.kill()
+        assert "compilation cache" not in process.stdout.read()
+    assert cut.stat().st_size > 0.9 * whole
     assert not out.exists() and list(tmp_path.glob("r.nc.chunks/*.npz"))
 
     bench.close_gate()
@@ -131,12 +138,7 @@ def test_a_run_goes_on_after_a_kill_ctrl_c_and_a_full_disk(bench, tmp_path):
     assert "Resuming" in text and "run again to go on" in text and f"{out}: File too large" in text
     assert not out.exists()
 
-    # A full disk can also leave half of a compiled program in the cache.
-    cut = next(bench.cache.glob("*draw_layer*-cache"))
-    whole = cut.stat().st_size
-    os.truncate(cut, whole // 2)
-    assert "compilation cache" not in bench.finish(out)
-    assert cut.stat().st_size > 0.9 * whole
+    bench.finish(out)
     bench.assert_same_numbers(out)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["r.nc", "r.nc.trained", "r.png"]
     assert compiled and sorted(bench.cache.glob("*-cache")) == compiled

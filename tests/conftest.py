@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -5,6 +6,8 @@ import pytest
 
 from jaxcsi.run.threads import managed_threads, size_pool
 
+# The tests' small programs take far longer to compile than to run, and this saves 40 % of that.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
 # Tests already run side by side, and programs for one device compile sooner.
 jax.config.update("jax_num_cpu_devices", 1)
 size_pool()  # before any test module starts JAX

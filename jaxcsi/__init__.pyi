@@ -42,6 +42,9 @@ from .estimators.baselines.trivial import Trivial as Trivial
 from .estimators.baselines.vsd import Vsd as Vsd
 from .estimators.joint.sa_adaptive import SaAdaptive as SaAdaptive
 from .estimators.joint.sa_joint import SaJoint as SaJoint
+from .estimators.learned.gmm import Gmm as Gmm
+from .estimators.learned.neural import Neural as Neural
+from .estimators.learned.sample_lmmse import SampleLmmse as SampleLmmse
 from .estimators.paper.sa_bce import SaBce as SaBce
 from .estimators.paper.sa_wbce import SaWbce as SaWbce
 from .estimators.paper.window_learning import learn_window as learn_window

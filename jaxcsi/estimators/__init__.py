@@ -9,6 +9,9 @@ from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.estimators.baselines.vsd import Vsd
 from jaxcsi.estimators.joint.sa_adaptive import SaAdaptive
 from jaxcsi.estimators.joint.sa_joint import SaJoint
+from jaxcsi.estimators.learned.gmm import Gmm
+from jaxcsi.estimators.learned.neural import Neural
+from jaxcsi.estimators.learned.sample_lmmse import SampleLmmse
 from jaxcsi.estimators.paper.sa_bce import SaBce
 from jaxcsi.estimators.paper.sa_bce_printed import SaBcePrinted
 from jaxcsi.estimators.paper.sa_wbce import SaWbce
@@ -20,6 +23,9 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "omp": Omp,
     "vsd": Vsd,
     "em-amp": EmAmp,
+    "sample-lmmse": SampleLmmse,
+    "gmm": Gmm,
+    "neural": Neural,
     "sa-bce": SaBce,
     "sa-wbce": SaWbce,
     "sa-bce-printed": SaBcePrinted,

@@ -20,6 +20,7 @@ class Estimator(Protocol):
     A study calls it once for each set-up, with ``training_trials`` records (256 unless the
     estimator has that attribute) like those of :func:`draw_trials`. They go through the study's
     SNR points in turn; with ``fit_each_snr = True`` each SNR point is a set-up of its own.
+    One whose ``is_trained`` is true is scored as it is.
 
     Attributes:
         database: Which SCSI ``prepare`` gets. ``"required"`` and ``"optional"``: the database's,

@@ -59,7 +59,7 @@ class Method:
             inspect.signature(self.instance.fit).bind("trials")
         except (AttributeError, TypeError, ValueError):
             return False  # it has no fit, or one that is meant for something else
-        return True
+        return getattr(self.instance, "is_trained", False) is not True
 
     def as_constant(self) -> "Method":
         """The same method, for code that cannot work with traced options."""

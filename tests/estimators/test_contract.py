@@ -8,21 +8,25 @@ from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.estimators import ESTIMATORS
 from jaxcsi.scsi.records import ideal_scsi
 from tests import oracle
+from tests.estimators.learned_cases import ready, soundings_of
 
 LINK = oracle.LINKS["type1-odd"]
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_vmap_equals_a_loop_and_scale_changes_nothing(name):
-    rng, estimator = np.random.default_rng(0), ESTIMATORS[name]()
+    rng, estimator = np.random.default_rng(0), ready(name)
     paths = oracle.random_paths(rng, LINK.dmrs.num_users, 3, max_delay_s=5e-7)
     h = oracle.fading_channels(rng, paths, LINK)
     clean = np.asarray(jax.jit(transmit, static_argnums=0)(LINK.dmrs, h))
     noise = oracle.complex_normal(rng, *clean.shape)
+    sounded = soundings_of(rng, paths, LINK, count=8, noise_var=0.01)
 
     @jax.jit
     def estimate(scale, noise_var):
         scsi = ideal_scsi(paths._replace(power=paths.power * scale**2))
+        if estimator.database == "soundings":
+            scsi = sounded._replace(h=sounded.h * scale, noise_var=sounded.noise_var * scale**2)
         state = estimator.prepare(LINK, scsi, noise_var * scale**2)
         return estimator.apply(LINK, state, scale * (clean + noise_var**0.5 * noise)) / scale
 

@@ -15,6 +15,7 @@ from jaxcsi.scsi import SOURCES
 from jaxcsi.study.plan import Plan
 from jaxcsi.study.study import Study
 from jaxcsi.trial.generated import Generated
+from tests.estimators.learned_cases import ready
 from tests.sweep.tiny import OnePath, Shrink
 
 SIZES = {"array": "2x4", "num_prb": 4, "soundings": 2, "sounding_subcarriers": 24}
@@ -68,11 +69,10 @@ def test_every_step_of_a_trial_is_portable():
     )
 
 
-@pytest.mark.parametrize(
-    "name", [name for name, cls in ESTIMATORS.items() if not hasattr(cls, "fit")]
-)
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_each_estimator_is_portable(name):
-    assert_steps_portable(["score_estimator"], estimator=name, scsi=OnePath, snr_db=[0, 10])
+    estimator = ready(name) if hasattr(ESTIMATORS[name], "fit") else name
+    assert_steps_portable(["score_estimator"], estimator=estimator, scsi=OnePath, snr_db=[0, 10])
 
 
 @pytest.mark.parametrize("name", SOURCES)

@@ -1,0 +1,1 @@
+"""Rivals that learn from data and have no model of paths."""

@@ -1,55 +1,129 @@
-"""jaxcsi's commands, timed with their imports. Nothing here loads JAX before the clock starts."""
+"""The commands of a checkout of jaxcsi. Nothing here loads JAX before the clock starts."""
 
-import subprocess
+import contextlib
+import importlib
 import sys
+import time
 from collections import Counter
-from functools import partial
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
-from benchmarks.worker import Values, median_seconds, once
+from benchmarks.worker import Values, once
 
-
-def help_time(budget_s: float) -> Values:
-    """Time ``jaxcsi --help``, with the start of the interpreter."""
-    words = [sys.executable, "-c", "from jaxcsi.cli import main; main()", "--help"]
-    run = partial(subprocess.run, words, check=True, capture_output=True)
-    return {"seconds": median_seconds(run, budget_s)[0]}
+_COMPILING = "/jax/core/compile/"
 
 
 class Compilations:
-    """Counts the programs that XLA builds from now on, and the seconds that it takes."""
+    """What JAX reports of tracing, lowering and compiling.
+
+    Attributes:
+        backend_s: The time by the clock that XLA took for each program.
+        cpu_s: The CPU time of all three stages.
+    """
 
     def __init__(self) -> None:
-        import jax.monitoring
+        self.backend_s: list[float] = []
+        self.cpu_s, self._depth = 0.0, 0
+        self._events: Counter[str] = Counter()
 
-        self.seconds: list[float] = []
-        self.events: Counter[str] = Counter()
-        jax.monitoring.register_event_listener(lambda event, **_: self.events.update([event]))
-        jax.monitoring.register_event_duration_secs_listener(self._note)
+    @contextlib.contextmanager
+    def listening(self) -> Iterator["Compilations"]:
+        """Count what happens inside the block."""
+        from jax import monitoring
 
-    def _note(self, event: str, duration_secs: float, **_: Any) -> None:
-        if event == "/jax/core/compile/backend_compile_duration":
-            self.seconds.append(duration_secs)
+        monitoring.register_event_listener(self._count)
+        monitoring.register_scalar_listener(self._start)
+        monitoring.register_event_duration_secs_listener(self._end)
+        try:
+            yield self
+        finally:
+            monitoring.unregister_event_listener(self._count)
+            monitoring.unregister_scalar_listener(self._start)
+            monitoring.unregister_event_duration_listener(self._end)
 
     def summary(self) -> Values:
-        """The time, and the number of programs that did not come from the persistent cache."""
-        if not self.seconds:
-            raise RuntimeError("JAX reported no program at all; its event names must have changed.")
-        count = len(self.seconds) - self.events["/jax/compilation_cache/cache_hits"]
-        return {"compile_s": sum(self.seconds), "compilations": count}
+        """XLA's time, and the number of programs that did not come from the persistent cache."""
+        count = len(self.backend_s) - self._events["/jax/compilation_cache/cache_hits"]
+        return {"compile_s": sum(self.backend_s), "compilations": count}
+
+    def _count(self, event: str, **_: Any) -> None:
+        self._events[event] += 1
+
+    def _start(self, event: str, value: float, **_: Any) -> None:
+        # Traces nest, and only the outermost counts.
+        if event.startswith(_COMPILING):
+            self.cpu_s -= 0 if self._depth else time.process_time()
+            self._depth += 1
+
+    def _end(self, event: str, duration_secs: float, **_: Any) -> None:
+        if event.startswith(_COMPILING):
+            self._depth -= 1
+            self.cpu_s += 0 if self._depth else time.process_time()
+        if event == _COMPILING + "backend_compile_duration":
+            self.backend_s.append(duration_secs)
 
 
-def command(words: np.ndarray) -> Values:
-    """Time a command, its imports and compilation included."""
+def command(words: np.ndarray, checkout: str, out: str) -> Values:
+    """Time a command of the jaxcsi in ``checkout``, its imports and compilation included."""
 
     def run() -> Values:
-        from jaxcsi.cli import main
-
-        compilations = Compilations()
-        main(words.tolist(), standalone_mode=False)
+        main = _command_line(checkout)
+        with Compilations().listening() as compilations:
+            main([*words.tolist(), "--out", out], standalone_mode=False)
         return compilations.summary()
 
     seconds, summary = once(run)
-    return {"seconds": seconds, **summary}
+    return {"seconds": seconds, **summary, **(_accuracy(out) if words[0] == "sweep" else {})}
+
+
+def sweeps(studies: np.ndarray, drops: int, checkout: str, out: str) -> Values:
+    """For each study the CPU time of its compiled steps, that of the rest, and its accuracy.
+
+    The rest is what is done once: planning, tracing, compiling and writing the result.
+    """
+    main = _command_line(checkout)
+    import jax
+
+    is_release = (Path(checkout) / "jaxcsi/sweep/devices.py").exists()
+    module = "jaxcsi.sweep.devices" if is_release else "jaxcsi.run.runner"
+    runner = importlib.import_module(module).Runner
+    step, compilations, steps_s, rows = runner.__call__, Compilations(), [], []
+
+    def timed(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        start = time.process_time() - compilations.cpu_s
+        result = jax.block_until_ready(step(self, *arguments, **keywords))
+        if not self.is_dry:
+            steps_s.append(time.process_time() - compilations.cpu_s - start)
+        return result
+
+    with mock.patch.object(runner, "__call__", timed), compilations.listening():
+        for study in studies.tolist():
+            result, start = f"{out}-{Path(study).stem}.nc", time.process_time()
+            steps_s.clear()
+            main(["sweep", study, f"--set=trials={drops}", "--out", result], standalone_mode=False)
+            rest_s = time.process_time() - start - sum(steps_s)
+            accuracy = {"nmse_db": np.nan, "scsi_error_db": np.nan} | _accuracy(result)
+            rows.append({"steps_s": sum(steps_s), "rest_s": rest_s, **accuracy})
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def _command_line(checkout: str) -> Any:
+    if "jaxcsi" not in sys.modules:
+        sys.path.insert(0, checkout)
+    import jaxcsi.cli
+
+    if not Path(jaxcsi.__file__).resolve().is_relative_to(checkout):
+        raise RuntimeError(f"{checkout} holds no jaxcsi; found {jaxcsi.__file__} instead.")
+    return jaxcsi.cli.main
+
+
+def _accuracy(result: str) -> Values:
+    """The means in dB over all points of a result."""
+    import xarray as xr
+
+    with xr.open_dataset(result, engine="h5netcdf") as data:
+        return {n: float(data[n].mean()) for n in ("nmse_db", "scsi_error_db") if n in data}

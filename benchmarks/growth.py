@@ -1,78 +1,100 @@
-"""The rows that show how time and memory grow at ten times the size."""
-
-from collections.abc import Sequence
+"""The parts that show how time and memory grow with the size."""
 
 import numpy as np
 
-from benchmarks.harness import Report, Run, describe, figure, line
+from benchmarks.comparisons import ESTIMATORS, slot
+from benchmarks.harness import ROOT, Report, Run, figure, line, ratio
 from benchmarks.worker import Values, load
 
 
-def _growth(name: str, small: Values, large: Values) -> Sequence[Values]:
-    keys = {"time": "seconds", "peak memory": "peak_mb", "XLA's buffers": "buffers_mb"}
-    return [
-        figure(f"{name}: {what}", large[key] / small[key])
-        for what, key in keys.items()
-        if key in small
-    ]
-
-
-def size(run: Run) -> Report:
-    """Ten times the subcarriers, and ten times the antennas."""
-    base = run.size | {"num_prb": 2 if run.quick else 27, "sounding_subcarriers": 0}
-    larger = {
-        "subcarriers": base | {"num_prb": 10 * base["num_prb"]},
-        "antennas": base | {"rows": 2 * base["rows"], "columns": 5 * base["columns"]},
-    }
+def band(run: Run) -> Report:
+    """Four times the band."""
+    narrow = run.size["num_prb"]
     table, figures = [], []
-    for name in ("sa-bce",) if run.quick else ("sa-bce", "sa-joint", "sa-adaptive"):
-        sides = {}
-        for axis, sizes in {"": base, **larger}.items():
-            drop, budget_s = run.drop(**sizes), run.budget_s / 4
-            sides[axis] = run.side("jax_side.estimator", drop, name=name, budget_s=budget_s)
-            table.append(line(f"`{name}`, {describe(sizes)}", sides[axis]))
-        for axis in larger:
-            figures += _growth(f"`{name}`, 10 x the {axis}", sides[""], sides[axis])
-    return Report("Growth of one slot with fresh statistics: 15 dB, ideal SCSI", table, figures)
+    for name in ESTIMATORS:
+        small, large = slot(run, name), slot(run, name, 4 * narrow)
+        table += [
+            line(f"`{name}`, {narrow} PRB", small),
+            line(f"`{name}`, {4 * narrow} PRB", large),
+        ]
+        figures.append(ratio(f"`{name}`, {4 * narrow} / {narrow} PRB", large, small))
+    return Report("One slot with fresh statistics, under a plain `jax.jit`", table, figures)
+
+
+def antennas(run: Run) -> Report:
+    """Ten times the antennas."""
+    name, num_prb = ("trivial", 4) if run.quick else ("sa-bce", 27)
+    rows, columns = run.size["rows"], run.size["columns"]
+    sides = {
+        f"{r}x{c}": run.side(
+            "jax_side.estimator_on_array", run.drop, name=name, num_prb=num_prb, rows=r, columns=c
+        )
+        for r, c in ((2 * rows, 5 * columns), (rows, columns))
+    }
+    return Report(
+        f"One slot with fresh statistics, under a plain `jax.jit`: {num_prb} PRB, true rays",
+        [line(f"`{name}`, {array}", side) for array, side in sides.items()],
+        [ratio(f"`{name}`, {' / '.join(sides)} antennas", *sides.values())],
+    )
+
+
+def _tenfold(run: Run, what: str, few: int, words_for: dict[int, list[str]]) -> Report:
+    """A first run fills the compilation cache, so that the compiler's memory hides nothing."""
+    sides: list[Values] = []
+    for turn, count in enumerate((few, few, 10 * few)):
+        out = str(run.scratch / f"{what}-{turn}.nc")
+        where = {"checkout": str(ROOT), "cache": what, "out": out}
+        sides.append(run.side("commands.command", words=words_for[count], **where))
+    name = f"`{words_for[few][0]}`, {10 * few:,} / {few:,} {what}"
+    return Report(
+        f"The whole command `jaxcsi {words_for[few][0]}` at ten times the {what}",
+        [line(f"{k * few:,} {what}", side) for k, side in zip((1, 10), sides[1:], strict=True)],
+        [
+            figure(f"{name}: {what}", sides[2][key] / sides[1][key])
+            for what, key in (("time", "seconds"), ("memory", "peak_mb"))
+        ],
+    )
 
 
 def cells(run: Run) -> Report:
-    """database build on ten times the cells."""
-    small = load(run.drop(), ["soundings"])["soundings"][:, :, :24, :2, :4]
-    table, sides = [], []
-    few = 24 if run.quick else 240
-    for turn, count in enumerate((few, few, 10 * few)):
-        soundings, site = (run.scratch / f"site-{turn}.{suffix}" for suffix in ("npz", "nc"))
+    """A database of ten times the cells."""
+    small = load(run.drop, ["soundings"])["soundings"][:, :, :24, :2, :4]
+    few, words_for = 2 if run.quick else 240, {}
+    for count in (few, 10 * few):
+        path = run.scratch / f"soundings-{count}.npz"
         h = np.resize(small, (count, *small.shape[1:])).reshape(-1, *small.shape[2:])
         centre_m = 2.0 * np.stack(np.divmod(np.arange(count), 60), axis=1) + 1
         position = np.repeat(centre_m, small.shape[1], axis=0)
-        np.savez(soundings, h=h, position=position, subcarrier_spacing=30e3, noise_var=0.1)
-        words = ["database", "build", str(soundings), "--out", str(site)]
-        sides.append(run.side("commands.command", environment=run.own_cache("cells"), words=words))
-        sizes = {"Soundings (MB)": h.nbytes / 1e6, "Database (MB)": site.stat().st_size / 1e6}
-        table.append(line(f"{count:,} cells{'' if turn else ', first run'}", sides[-1], **sizes))
-    figures = [
-        *_growth("10 x the cells", *sides[1:]),
-        figure("Extra peak memory (MB)", sides[2]["peak_mb"] - sides[1]["peak_mb"]),
-    ]
-    count, subcarriers, rows, columns = small.shape[1:]
-    title = (
-        f"Growth of `jaxcsi database build`: cells of {count} soundings, "
-        f"{subcarriers} subcarriers, {rows}x{columns}"
-    )
-    note = (
-        "Times are of the whole command. The first run fills the compilation cache, so that the "
-        "compiler's memory does not hide that of the work in the other two."
-    )
-    return Report(title, table, figures, note)
+        np.savez(path, h=h, position=position, subcarrier_spacing=30e3, noise_var=0.1)
+        words_for[count] = ["database", "build", str(path)]
+    return _tenfold(run, "cells", few, words_for)
 
 
 def trials(run: Run) -> Report:
-    """A sweep with ten times the trials."""
-    counts = (4, 40) if run.quick else (16, 160)
-    sides = [run.side("study_side.sweep", **run.size, trials=count) for count in counts]
-    return Report(
-        f"Growth of an SA-BCE sweep, a new drop in each trial: {describe(run.size)}, ideal SCSI",
-        [line(f"{count} trials", side) for count, side in zip(counts, sides, strict=True)],
-        _growth("10 x the trials", *sides),
-    )
+    """A small sweep of 100 points with ten times the trials."""
+    study = run.scratch / "small.toml"
+    study.write_text(TINY_STUDY if run.quick else _SMALL_STUDY, encoding="utf-8")
+    few = 64 if run.quick else 96
+    words_for = {n: ["sweep", str(study), f"--set=trials={n}"] for n in (few, 10 * few)}
+    return _tenfold(run, "trials", few, words_for)
+
+
+_SMALL_STUDY = """
+estimator = ["trivial", "sa-bce"]
+snr_db = [-10, -5, 0, 5, 10, 15, 20, 25, 30, 35]
+delay_spread_ns = [100, 200, 300, 400, 500]
+array = "2x2"
+num_prb = 4
+users = 8
+scsi = "ideal"
+trials_per_drop = 4
+"""
+TINY_STUDY = """
+estimator = "trivial"
+scenario = "cdl-a"
+array = "2x2"
+num_prb = 4
+users = 2
+trials = 64
+trials_per_drop = 64
+"""

@@ -1,21 +1,25 @@
-"""What every row of the benchmarks shares: processes, sizes, Markdown and ``results.json``."""
+"""What every part of the benchmarks shares: processes, sizes, Markdown and ``results.json``."""
 
+import contextlib
 import dataclasses
 import datetime
+import functools
 import importlib.metadata
 import json
+import math
 import os
 import platform
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import threadpoolctl
 
-from benchmarks.worker import Values, load
+from benchmarks.worker import Values, call, load
 from jaxcsi._files import atomic_path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -23,28 +27,32 @@ RESULTS = ROOT / "benchmarks" / "results.json"
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 _PAPER = {"users": 24, "num_prb": 68, "rows": 4, "columns": 16, "sounding_subcarriers": 240}
-_QUICK = {"users": 4, "num_prb": 4, "rows": 2, "columns": 4, "sounding_subcarriers": 24}
+_QUICK = {"users": 4, "num_prb": 4, "rows": 2, "columns": 2, "sounding_subcarriers": 12}
+# Unset for every side, so that each runs as it does for a user who sets nothing.
+_TUNING = ("JAX_", "XLA_", "PJRT_", "OMP_", "OPENBLAS_", "MKL_", "MALLOC_")
 
 
 class NotMeasuredError(Exception):
-    """A row cannot be measured; the message says why."""
+    """A part cannot be measured; the message says why."""
 
 
 @dataclasses.dataclass
 class Run:
-    """One run's settings, and the drops and sides that its rows share.
+    """One run's settings, and the drop and sides that its parts share.
 
     Attributes:
         scratch: A folder that lasts as long as the run.
-        quick: Tiny sizes, which prove that a row works and measure nothing of worth.
+        quick: Tiny sizes in this one process, which prove that a part works and measure nothing.
         sionna: The interpreter of an environment that has Sionna.
-        memory_gb: The cap on Sionna's address space.
+        release: A checkout of the first release; by default it is made from git.
+        drops: How many drops of each of the seven figures to run.
     """
 
     scratch: Path
     quick: bool = False
     sionna: Path | None = None
-    memory_gb: float = 20.0
+    release: Path | None = None
+    drops: int = 1
     _outputs: dict[str, Path] = dataclasses.field(default_factory=dict)
 
     @property
@@ -52,88 +60,77 @@ class Run:
         """The paper's size, or the quick one."""
         return _QUICK if self.quick else _PAPER
 
-    @property
-    def budget_s(self) -> float:
-        """How long a side repeats its call."""
-        return 0.02 if self.quick else 1.0
+    @functools.cached_property
+    def drop(self) -> Path:
+        """The file of ``jax_side.drop`` at :attr:`size`."""
+        return self._call("jax_side.drop", None, self.size)
 
-    def own_cache(self, name: str) -> dict[str, str]:
-        """An environment with JAX's defaults, and a compilation cache that starts empty."""
-        plain = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
-        return plain | {"JAX_COMPILATION_CACHE_DIR": str(self.scratch / f"{name}-cache")}
-
-    def drop(self, **changes: int) -> Path:
-        """The file of ``jax_side.drop`` at :attr:`size` with some changes."""
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(self.scratch / "cache"), **os.environ}
-        return self._call("jax_side.drop", None, {**self.size, **changes}, sys.executable, cache)
-
-    def side(
-        self,
-        target: str,
-        drop: Path | None = None,
-        *,
-        threads: int = CORES,
-        environment: Mapping[str, str] | None = None,
-        **arguments: Any,
-    ) -> Values:
+    def side(self, target: str, drop: Path | None = None, **arguments: Any) -> Values:
         """What ``module.function`` returns in a new process, with that process's ``peak_mb``.
 
-        It gets those of the drop's arrays and of ``arguments`` that it names. Unless
-        ``environment`` is given it has no compilation cache, so its compile time is a first one.
+        It gets those of the drop's arrays and of ``arguments`` that it names, and ``budget_s``,
+        the time for which to repeat its call. Three arguments set the process up: ``cores`` holds
+        it to so many, from ``first_core`` on, and ``cache`` names a compilation cache that starts
+        empty in each run.
         """
-        python = self.sionna if target.startswith("sionna_peer.") else sys.executable
+        common = {"budget_s": 0.01 if self.quick else 1.0, "cores": CORES}
+        return load(self._call(target, drop, common | arguments))
+
+    def _call(self, target: str, drop: Path | None, arguments: Values) -> Path:
+        key = repr((target, drop, sorted((k, np.ravel(v).tolist()) for k, v in arguments.items())))
+        if key not in self._outputs:
+            folder = Path(tempfile.mkdtemp(dir=self.scratch))
+            given, output = folder / "in.npz", folder / "out.npz"
+            np.savez(given, **arguments)
+            files = [path for path in (output, drop, given) if path]
+            if target.startswith("sionna_peer."):
+                self._spawn(self.sionna, target, files, arguments)
+            elif self.quick and arguments.get("checkout", str(ROOT)) == str(ROOT):
+                call(target, *files)
+            else:
+                self._spawn(Path(sys.executable), target, files, arguments)
+            self._outputs[key] = output
+        return self._outputs[key]
+
+    def _spawn(self, python: Path | None, target: str, files: list[Path], setup: Values) -> None:
         if python is None:
             raise NotMeasuredError("it needs --sionna PYTHON.")
-        if environment is None:
-            uncached = {} if self.quick else {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-            environment = os.environ | uncached
-        limits = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), str(threads))
-        common = {"budget_s": self.budget_s, "memory_gb": self.memory_gb}
-        arguments = {**common, "threads": threads, **arguments}
-        return load(self._call(target, drop, arguments, python, {**environment, **limits}))
-
-    def _call(
-        self,
-        target: str,
-        drop: Path | None,
-        arguments: Values,
-        python: str | Path,
-        environment: Mapping[str, str],
-    ) -> Path:
-        key = repr((target, drop, sorted((k, np.ravel(v).tolist()) for k, v in arguments.items())))
-        if key in self._outputs:
-            return self._outputs[key]
-        given, output = (self.scratch / f"{len(self._outputs)}.{end}.npz" for end in ("in", "out"))
-        np.savez(given, **arguments)
-        files = [str(path) for path in (output, drop, given) if path]
-        threads = arguments.get("threads", CORES)
-        done = subprocess.run(
-            [python, "-m", "benchmarks.worker", target, *files],
-            cwd=ROOT,
-            env=environment,
-            capture_output=True,
-            text=True,
-            preexec_fn=None if threads == CORES else _pinned_to(threads),
-        )
+        environment = {k: v for k, v in os.environ.items() if not k.startswith(_TUNING)}
+        if "cache" in setup:
+            environment["JAX_COMPILATION_CACHE_DIR"] = str(self.scratch / f"{setup['cache']}-cache")
+        else:
+            environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+        words = [python, "-m", "benchmarks.worker", target, *files]
+        with _held_to(setup.get("cores", CORES), setup.get("first_core", 0)):
+            done = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
         if done.returncode:
             raise NotMeasuredError(
                 f"{target} exited with {done.returncode}:\n{done.stderr[-2000:]}"
             )
-        self._outputs[key] = output
-        return output
 
 
-def _pinned_to(threads: int) -> Any:
-    """XLA has no setting for its thread count, and takes that of the cores it may use."""
+@contextlib.contextmanager
+def _held_to(count: int, first: int) -> Iterator[None]:
+    """Hold this thread, and so the processes that it starts, to some of its cores.
+
+    XLA and BLAS both start as many threads as there are cores that they may use.
+    """
+    if count == CORES:
+        yield
+        return
     if sys.platform != "linux":
         raise NotMeasuredError("only Linux can hold a process to one core.")
-    cores = sorted(os.sched_getaffinity(0))[:threads]
-    return lambda: os.sched_setaffinity(0, cores)
+    allowed = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, allowed[first : first + count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
 
 
 @dataclasses.dataclass(frozen=True)
 class Report:
-    """One row's result.
+    """One part's result.
 
     Attributes:
         title: What was measured, at which size.
@@ -149,45 +146,49 @@ class Report:
 
     def markdown(self) -> str:
         """The title, both tables and the note."""
-        parts = [f"### {self.title}", _markdown(self.table), _markdown(self.figures), self.note]
+        parts = [
+            f"### {self.title}",
+            markdown_table(self.table),
+            markdown_table(self.figures),
+            self.note,
+        ]
         return "\n\n".join(filter(None, parts)) + "\n"
-
-
-def describe(size: Mapping[str, int]) -> str:
-    """A size in words."""
-    return "{users} ports, {num_prb} PRB, {rows}x{columns}".format(**size)
 
 
 def line(name: str, side: Values, **more: Any) -> Values:
     """A side as a line of a table: its times, its memory and its accuracy."""
     columns = {
         "seconds": "Time (s)",
-        "apply_s": "apply alone (s)",
         "compile_s": "Compilation (s)",
-        "first_s": "First call (s)",
+        "steps_s": "Compiled steps (s)",
+        "rest_s": "Done once (s)",
         "peak_mb": "Peak memory (MB)",
-        "buffers_mb": "XLA's buffers (MB)",
         "nmse_db": "NMSE (dB)",
+        "scsi_error_db": "SCSI error (dB)",
     }
     return {"Side": name} | {text: side[k] for k, text in columns.items() if k in side} | more
 
 
-def figure(
-    name: str, value: float, at_least: float | None = None, at_most: float | None = None
-) -> Values:
-    """A ratio or a difference from one run, against its target if it has one."""
-    entry = {"Figure": name, "Value": float(value)}
-    if at_least is not None:
-        return entry | {"Target": f"at least {at_least:g}", "Met": bool(value >= at_least)}
-    if at_most is not None:
-        return entry | {"Target": f"at most {at_most:g}", "Met": bool(value <= at_most)}
-    return entry
+def figure(name: str, value: float, accuracy: str = "") -> Values:
+    """A ratio from one run, with the accuracy of what was timed."""
+    return {"Figure": name, "Value": float(value)} | ({"Accuracy": accuracy} if accuracy else {})
 
 
-def _markdown(lines: Sequence[Values]) -> str:
+def ratio(name: str, top: Values, bottom: Values, key: str = "seconds") -> Values:
+    """The figure of one side's ``key`` over another's, with their accuracies in that order."""
+    accuracies = [
+        f"{label} {top[measure]:.1f}/{bottom[measure]:.1f}"
+        for measure, label in (("nmse_db", "NMSE"), ("scsi_error_db", "SCSI error"))
+        if measure in top and measure in bottom
+    ]
+    # In a quick run the sides share a process, and the second may have nothing to compile.
+    return figure(name, top[key] / (bottom[key] or math.nan), "; ".join(accuracies))
+
+
+def markdown_table(lines: Sequence[Values]) -> str:
+    """A table with a column for each key of any line."""
+
     def text(column: str, value: Any) -> str:
-        if isinstance(value, bool):
-            return "yes" if value else "**no**"
         if not isinstance(value, float):
             return str(value)
         if "dB" in column:
@@ -222,7 +223,7 @@ def machine() -> Values:
 
 
 def merge(path: Path, name: str, entry: Values) -> None:
-    """Put one row, with its date and machine, into a JSON file, and keep the other rows."""
+    """Put one part, with its date and machine, into a JSON file, and keep the others."""
     rows = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     rows[name] = entry | {"date": datetime.date.today().isoformat(), "machine": machine()}
     with atomic_path(path) as scratch:

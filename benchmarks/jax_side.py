@@ -1,7 +1,7 @@
 """jaxcsi's side of the comparisons: the drop that all sides share, and the pure functions."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -14,38 +14,34 @@ from jaxcsi.channel.model import ChannelModel, draw_positions, draw_rays
 from jaxcsi.channel.rays import frequency_response, ray_paths, taps
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.sequence import pilot_grid
-from jaxcsi.dmrs.transmit import add_noise, transmit
+from jaxcsi.dmrs.transmit import add_noise, resource_grid
 from jaxcsi.estimators import ESTIMATORS
+from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
 from jaxcsi.metrics.scsi_error import scsi_error
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.learn import learn_scsi
-from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi, unknown_scsi
+from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi
 from jaxcsi.scsi.vstd import Vstd
+from tests.loop_steps import loop_steps
 
 Array = np.ndarray
 
 SPACING_HZ = 30e3
 CELL_SIZE_M = 2.0
 SOUNDINGS = 10
-SNR_DB, SOUNDING_SNR_DB = 15.0, 10.0
+NOISE_VAR, SOUNDING_NOISE_VAR = 10**-1.5, 10**-1.0
 
 
 def time_jitted(
     function: Callable[..., Any], *arguments: Any, budget_s: float
 ) -> tuple[Values, Any]:
-    """The time to trace and compile, the warm time, the bytes of its buffers, and the result."""
+    """The time to trace and compile under a plain ``jax.jit``, the warm time, and the result."""
     arguments = jax.block_until_ready(jax.device_put(arguments))
     compile_s, program = once(lambda: jax.jit(function).lower(*arguments).compile())
-    with managed_threads():  # as in a sweep
-        seconds, result = median_seconds(
-            lambda: jax.block_until_ready(program(*arguments)), budget_s
-        )
-    memory = program.memory_analysis()
-    moved = memory.argument_size_in_bytes + memory.output_size_in_bytes
-    sizes = {"bytes": moved, "buffers_mb": (moved + memory.temp_size_in_bytes) / 1e6}
-    return {"seconds": seconds, "compile_s": compile_s, **sizes}, result
+    seconds, result = median_seconds(lambda: jax.block_until_ready(program(*arguments)), budget_s)
+    return {"seconds": seconds, "compile_s": compile_s}, result
 
 
 def link_of(h: Array) -> Link:
@@ -60,55 +56,58 @@ def scsi_of(paths: Array, extras: Array, diffuse_power: Array) -> Scsi:
     return Scsi(Paths(*paths), extras[0], extras[1], diffuse_power, extras[2])
 
 
+def slot_of(delay_s: Array, gain: Array, num_prb: int) -> Values:
+    """The channels of each user's taps ``[user, tap, row, column]``, and their slot at 15 dB."""
+    tones = np.exp(-2j * np.pi * SPACING_HZ * np.arange(12 * num_prb)[:, None] * delay_s[:, None])
+    h = tones.astype(np.complex64) @ gain.reshape(*delay_s.shape, -1).astype(np.complex64)
+    h = h.reshape(*h.shape[:2], *gain.shape[2:])
+    y_clean = np.einsum("tuk,ukrc->tkrc", resource_grid(link_of(h).dmrs), h).astype(np.complex64)
+    noise = np.random.default_rng(0).standard_normal((*y_clean.shape, 2), np.float32)
+    noise = (NOISE_VAR / 2) ** 0.5 * noise.view(np.complex64)[..., 0]
+    return {"h": h, "y_clean": y_clean, "y": y_clean + noise}
+
+
+@cache
+@managed_threads()
 def drop(users: int, num_prb: int, rows: int, columns: int, sounding_subcarriers: int) -> Values:
     """UMa channels at 300 ns, a slot at 15 dB, and each user's SCSI.
 
     Each user has a cell of its own with ten soundings at 10 dB, from which VSTD learns the SCSI.
-    With no sounding subcarriers the SCSI is the user's true rays.
     """
     model, array = ChannelModel(), PlanarArray(rows, columns)
-    scene, places, slot_noise, sounding_noise = jax.random.split(jax.random.key(0), 4)
+    scene, places, _, sounding_noise = jax.random.split(jax.random.key(0), 4)
     position_m = np.repeat(
-        np.asarray(draw_positions(model, places, users))[:, None], SOUNDINGS + 1, 1
+        np.asarray(jax.jit(draw_positions, static_argnums=2)(model, places, users))[:, None],
+        SOUNDINGS + 1,
+        1,
     )
     inside = np.random.default_rng(0).uniform(0.01, 0.99, (users, SOUNDINGS + 1, 2))
     position_m[..., :2] = CELL_SIZE_M * (position_m[..., :2] // CELL_SIZE_M + inside)
 
-    @jax.jit
-    @jax.vmap
-    def cell(position_m: jax.Array) -> Any:
+    def cell(position_m: jax.Array, key: jax.Array) -> Any:
         rays = jax.vmap(partial(draw_rays, model, scene))(position_m)
         every = jax.vmap(lambda one: taps(one, array))(rays)
-        user, sounded = (jax.tree.map(lambda x, i=i: x[i], every) for i in (-1, slice(-1)))
-        size = max(sounding_subcarriers, 1)
-        soundings = jax.vmap(lambda one: frequency_response(one, size, SPACING_HZ))(sounded)
-        true_paths = ray_paths(jax.tree.map(lambda x: x[-1], rays))
-        return every, frequency_response(user, 12 * num_prb, SPACING_HZ), soundings, true_paths
+        sounded = jax.tree.map(lambda x: x[:-1], every)
+        h = jax.vmap(lambda one: frequency_response(one, sounding_subcarriers, SPACING_HZ))(sounded)
+        h = add_noise(key, h, SOUNDING_NOISE_VAR)
+        scsi = learn_scsi(Vstd(), Soundings(h, SOUNDING_NOISE_VAR, SOUNDINGS), SPACING_HZ)
+        return every, h, scsi, ray_paths(jax.tree.map(lambda x: x[-1], rays))
 
-    every, h, soundings, true_paths = cell(position_m)
-    dmrs = link_of(h).dmrs
-    noise_var, sounding_noise_var = 10 ** (-SNR_DB / 10), 10 ** (-SOUNDING_SNR_DB / 10)
-    y_clean = jax.jit(partial(transmit, dmrs))(h)
-    soundings = jax.jit(add_noise)(sounding_noise, soundings, sounding_noise_var)
-    scsi = ideal_scsi(true_paths)
-    if sounding_subcarriers:
-        learn = jax.jit(lambda one: learn_scsi(Vstd(), one, SPACING_HZ))
-        cells = [learn(Soundings(one, sounding_noise_var, SOUNDINGS)) for one in soundings]
-        scsi = jax.tree.map(lambda *leaves: np.stack(leaves), *cells)
-    return {
+    cells = jax.jit(partial(map_items, lambda drawn: cell(*drawn)))
+    keys = jax.random.split(sounding_noise, users)
+    every, soundings, scsi, true_paths = jax.device_get(cells((position_m, keys)))
+    slot = slot_of(every.delay_s[:, -1], every.gain[:, -1], num_prb)
+    dmrs = link_of(slot["h"]).dmrs
+    return slot | {
         "position_m": position_m.reshape(-1, 3),
         "tap_delay_s": every.delay_s,
         "tap_gain": every.gain,
         "true_paths": np.array(true_paths),
         "soundings": soundings,
-        "sounding_noise_var": sounding_noise_var,
         "paths": np.array(scsi.paths),
         "extras": np.array([scsi.delay_jitter_s, scsi.cos_jitter, scsi.fitted_power]),
         "diffuse_power": scsi.diffuse_power,
-        "h": h,
-        "y_clean": y_clean,
-        "y": jax.jit(add_noise)(slot_noise, y_clean, noise_var),
-        "noise_var": noise_var,
+        "noise_var": NOISE_VAR,
         "rows": rows,
         "columns": columns,
         "spacing_hz": SPACING_HZ,
@@ -120,56 +119,78 @@ def drop(users: int, num_prb: int, rows: int, columns: int, sounding_subcarriers
     }
 
 
+def _estimate(name: str, link: Link, scsi: Scsi, noise_var: jax.Array, y: jax.Array) -> jax.Array:
+    method = ESTIMATORS[name]()
+    return method.apply(link, method.prepare(link, scsi, noise_var), y)
+
+
+def _time_slot(name: str, scsi: Scsi, slot: Values, budget_s: float) -> Values:
+    estimate = partial(_estimate, name, link_of(slot["h"]))
+    times, h_hat = time_jitted(estimate, scsi, np.float32(NOISE_VAR), slot["y"], budget_s=budget_s)
+    return times | {"nmse_db": nmse_db(np.asarray(h_hat), slot["h"])}
+
+
 def estimator(
     name: str,
-    h: Array,
-    y: Array,
-    noise_var: float,
+    num_prb: int,
+    tap_delay_s: Array,
+    tap_gain: Array,
     paths: Array,
     extras: Array,
     diffuse_power: Array,
     budget_s: float,
 ) -> Values:
-    """Time a slot with fresh statistics, ``prepare`` and then ``apply``, and ``apply`` alone."""
-    link, method = link_of(h), ESTIMATORS[name]()
-    scsi = scsi_of(paths, extras, diffuse_power)
-    if method.database == "unused":
-        scsi = unknown_scsi(np.ones(len(h), np.float32))
-    timed = partial(time_jitted, budget_s=budget_s)
-    first, state = timed(partial(method.prepare, link), scsi, np.float32(noise_var))
-    second, h_hat = timed(partial(method.apply, link), state, y)
-    results = {key: first[key] + second[key] for key in ("seconds", "compile_s")}
-    results["buffers_mb"] = max(first["buffers_mb"], second["buffers_mb"])
-    return results | {"apply_s": second["seconds"], "nmse_db": nmse_db(np.asarray(h_hat), h)}
+    """Time ``prepare`` and ``apply`` on the drop's channels and SCSI, with no thread settings."""
+    slot = slot_of(tap_delay_s[:, -1], tap_gain[:, -1], num_prb)
+    return _time_slot(name, scsi_of(paths, extras, diffuse_power), slot, budget_s)
 
 
-def vstd(
-    soundings: Array,
-    sounding_noise_var: float,
-    smoothing: Array,
-    max_paths: int,
-    cells: int,
-    budget_s: float,
+def estimator_on_array(
+    name: str, num_prb: int, rows: int, columns: int, true_paths: Array, budget_s: float
 ) -> Values:
-    """Time VSTD on the first cell, and return the paths of the first ``cells``."""
+    """The same on another array, where the drop's rays get new phases and are the SCSI."""
+    paths = Paths(*true_paths)
+    phase = np.random.default_rng(1).uniform(-1, 1, paths.power.shape)[..., None, None]
+    phase = phase + paths.cos_vertical[..., None, None] * np.arange(rows)[:, None]
+    phase = phase + paths.cos_horizontal[..., None, None] * np.arange(columns)
+    gain = np.sqrt(paths.power)[..., None, None] * np.exp(1j * np.pi * phase)
+    return _time_slot(name, ideal_scsi(paths), slot_of(paths.delay_s, gain, num_prb), budget_s)
+
+
+@managed_threads()
+def vstd(soundings: Array, smoothing: Array, max_paths: int, cells: int, budget_s: float) -> Values:
+    """Time VSTD for each of the first ``cells``, one after another, and return their paths."""
     source = Vstd(smoothing=tuple(smoothing.tolist()), max_paths=max_paths)
 
     def find(h: jax.Array) -> jax.Array:
-        one = Soundings(h, jnp.float32(sounding_noise_var), jnp.int32(len(h)))
-        return jnp.stack(source(one, SPACING_HZ))
+        return jnp.stack(source(Soundings(h, SOUNDING_NOISE_VAR, SOUNDINGS), SPACING_HZ))
 
-    results, _ = time_jitted(find, soundings[0], budget_s=budget_s)
-    return results | {"found": np.stack([jax.jit(find)(h) for h in soundings[:cells]], axis=1)}
+    times, found = time_jitted(partial(map_items, find), soundings[:cells], budget_s=budget_s)
+    return times | {"seconds": times["seconds"] / cells, "found": np.swapaxes(found, 0, 1)}
 
 
-def scsi_errors(h: Array, tap_delay_s: Array, tap_gain: Array, found: Array, cell: Array) -> Values:
-    """The linear SCSI error of each set of paths against the user's channel in its ``cell``."""
-    score = jax.jit(partial(scsi_error, link_of(h)))
-    errors = [
-        score(Paths(*found[:, i].astype(np.float32)), tap_delay_s[c, -1], tap_gain[c, -1])
-        for i, c in enumerate(cell)
-    ]
-    return {"errors": np.array(errors)}
+def scsi_errors(h: Array, tap_delay_s: Array, tap_gain: Array, found: Array) -> Values:
+    """The SCSI error in dB of each side's paths ``[side, 4, cell, path]`` in the first cells."""
+    score = jax.jit(jax.vmap(partial(scsi_error, link_of(h))))
+    users = tap_delay_s[: found.shape[2], -1], tap_gain[: found.shape[2], -1]
+    errors = [score(Paths(*side.astype(np.float32)), *users) for side in found]
+    return {"errors_db": 10 * np.log10(np.mean(errors, axis=1))}
+
+
+def accelerator_steps(
+    names: Array,
+    y: Array,
+    h: Array,
+    soundings: Array,
+    paths: Array,
+    extras: Array,
+    diffuse_power: Array,
+) -> Values:
+    """The loop steps in sequence of each estimator and then of VSTD, lowered for CUDA."""
+    link, scsi = link_of(h), scsi_of(paths, extras, diffuse_power)
+    steps = [loop_steps(partial(_estimate, name, link), scsi, NOISE_VAR, y) for name in names]
+    cell = Soundings(soundings[0], SOUNDING_NOISE_VAR, SOUNDINGS)
+    return {"steps": [*steps, loop_steps(lambda cell: Vstd()(cell, SPACING_HZ), cell)]}
 
 
 def uma_channels(position_m: Array, rows: int, columns: int, budget_s: float) -> Values:

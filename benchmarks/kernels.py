@@ -1,5 +1,6 @@
-"""The machine's peaks, and the time, operations and bytes of jaxcsi's hot kernels."""
+"""The machine's matmul peak, and the time and arithmetic of jaxcsi's hottest kernels."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -7,87 +8,99 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
-from benchmarks.jax_side import SPACING_HZ, link_of, scsi_of, time_jitted
+from benchmarks.jax_side import NOISE_VAR, link_of, scsi_of, time_jitted
 from benchmarks.worker import Values, median_seconds
-from jaxcsi.channel.rays import Taps, frequency_response
-from jaxcsi.dmrs.transmit import add_noise
 from jaxcsi.estimators.paper.sa_bce import SaBce
+from jaxcsi.linalg.batching import map_items, tuned_for
 from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
-from jaxcsi.metrics.nmse import nmse_db
-from jaxcsi.scsi.vstd import Vstd
+from jaxcsi.run.threads import managed_threads
 
 Array = np.ndarray
+# The Gram matrix is timed for several cells in one call, as a database is built.
+_CELLS = 4
 
 
 def peaks(size: int, budget_s: float) -> Values:
-    """Square single-precision products in XLA and in NumPy, and a copy too large for the caches."""
+    """GFLOP/s of square single-precision products in XLA and in NumPy."""
     real = np.random.default_rng(0).standard_normal((size, size), np.float32)
     results = {}
     for kind, a, flops in (("float32", real, 2), ("complex64", real + 1j * real.T, 8)):
         b = a[::-1].copy()
-        xla_s = time_jitted(jnp.matmul, a, b, budget_s=budget_s / 2)[0]["seconds"]
-        numpy_s = median_seconds(partial(np.matmul, a, b), budget_s / 2)[0]
+        xla_s = time_jitted(jnp.matmul, a, b, budget_s=budget_s / 5)[0]["seconds"]
+        numpy_s = median_seconds(partial(np.matmul, a, b), budget_s / 5)[0]
         for name, seconds in (("XLA", xla_s), ("NumPy", numpy_s)):
-            results[f"{name} {kind} product, GFLOP/s"] = flops * size**3 / seconds / 1e9
-
-    # In place, so that no time goes to mapping new pages.
-    negate, state = jax.jit(jnp.negative, donate_argnums=0), [jnp.ones(32 * size**2)]
-
-    def read_and_write() -> None:
-        state[0] = negate(state[0]).block_until_ready()
-
-    seconds = median_seconds(read_and_write, budget_s / 2)[0]
-    return results | {"XLA read and write in place, GB/s": 2 * state[0].nbytes / seconds / 1e9}
+            results[f"{name} {kind} product"] = flops * size**3 / seconds / 1e9
+    return results
 
 
+def count_flops(jaxpr: core.Jaxpr) -> float:
+    """The real operations of a program's products, factorisations and transforms.
+
+    Of several branches the cheapest counts, and of a loop with no fixed length one step.
+    """
+    total = 0.0
+    for equation in jaxpr.eqns:
+        inner = [count_flops(each) for each in core.jaxprs_in_params(equation.params)]
+        name = equation.primitive.name
+        total += min(inner) if name == "cond" else sum(inner) * equation.params.get("length", 1)
+        total += _own_flops(equation)
+    return total
+
+
+def _own_flops(equation: core.JaxprEqn) -> float:
+    name = equation.primitive.name
+    if name not in ("dot_general", "cholesky", "triangular_solve", "qr", "fft"):
+        return 0
+    given, result = equation.invars[0].aval, equation.outvars[0].aval
+    if name == "fft":
+        return (
+            5 * min(given.size, result.size) * math.log2(math.prod(equation.params["fft_lengths"]))
+        )
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        each = 2 * math.prod(given.shape[axis] for axis in summed)
+    else:
+        each = given.shape[-1] * {"cholesky": 1 / 3, "triangular_solve": 1, "qr": 4}[name]
+    return each * result.size * (4 if jnp.issubdtype(result.dtype, jnp.complexfloating) else 1)
+
+
+@managed_threads()
 def hot_kernels(
     h: Array,
     y: Array,
-    noise_var: float,
     paths: Array,
     extras: Array,
     diffuse_power: Array,
     soundings: Array,
-    tap_delay_s: Array,
-    tap_gain: Array,
+    smoothing: Array,
+    max_paths: int,
     budget_s: float,
 ) -> Values:
-    """For each kernel its seconds, real operations and bytes."""
+    """For each kernel its seconds and real operations."""
     rows = {}
 
-    def measure(name: str, flops: float, function: Callable[..., Any], *arguments: Any) -> Any:
-        timing, result = time_jitted(function, *arguments, budget_s=budget_s / 2)
-        rows[name] = timing["seconds"], flops, timing["bytes"]
+    def measure(name: str, kernel: Callable[..., Any], *arguments: Any, flops: float = 0) -> Any:
+        with tuned_for("cpu"):
+            flops = flops or count_flops(jax.make_jaxpr(kernel)(*arguments).jaxpr)
+            timing, result = time_jitted(kernel, *arguments, budget_s=budget_s / 3)
+        rows[name] = timing["seconds"], flops
         return result
 
     link, scsi = link_of(h), scsi_of(paths, extras, diffuse_power)
-    users, size = h.shape[:2]
-    n, m, covers = link.dmrs.num_pilots, link.array.size, len(link.dmrs.covers.members)
-    # A Cholesky factorisation takes n^3 / 3 operations, and a solve 2 n^2 for each column; the
-    # frequency stage is real, and the complex antenna stage takes four times as many.
-    flops = (covers / 3 + 2 * users) * n**3 + users * (28 / 3 * m**3 + 8 * paths.shape[-1] * m**2)
-    prepare, apply = partial(SaBce().prepare, link), partial(SaBce().apply, link)
-    filters = measure("SA-BCE: prepare", flops, prepare, scsi, np.float32(noise_var))
-    h_hat = measure("SA-BCE: apply", 4 * users * n * m * (n + 2 * m), apply, filters, y)
-    measure("Noise draw", 0, add_noise, jax.random.key(0), y, np.float32(noise_var))
-    measure("NMSE", 0, nmse_db, h_hat, h)
+    state = measure("`sa-bce`'s `prepare`", partial(SaBce().prepare, link), scsi, NOISE_VAR)
+    measure("`sa-bce`'s `apply`", partial(SaBce().apply, link), state, y)
 
-    taps = Taps(tap_delay_s[:, -1], tap_gain[:, -1])
-    response = jax.vmap(lambda one: frequency_response(one, size, SPACING_HZ))
-    measure("Taps to frequency response", 8 * size * taps.gain.size, response, taps)
-
-    vstd, cell = Vstd(), soundings[0]
-    count, subcarriers, array_rows, columns = cell.shape
-    k1, k2, k3 = window = vstd._window(cell.shape[1:])
+    cells, (_, k2, k3) = soundings[:_CELLS], smoothing.tolist()
+    _, count, size, array_rows, columns = cells.shape
     # The first block row and column are whole sums; each other block adds a column and drops one.
     columns_summed = (2 * k3 - 1) * (columns - k3 + 1) + 2 * (k3 - 1) ** 2
-    flops = 4 * (subcarriers * k2) ** 2 * count * (array_rows - k2 + 1) * columns_summed
-    gram = measure("VSTD: Gram matrix", flops, partial(smoothed_gram, smoothing=window), cell)
-    k = k1 * k2 * k3
-    rank = min(vstd.max_paths, k // 8)
-    # Each round is a product and a QR factorisation; one more product precedes the Ritz step.
-    flops = (vstd.iterations + 1) * (2 * k**2 * rank + 4 * k * rank**2)
-    leading = partial(leading_eigenpairs, count=rank, iterations=vstd.iterations)
-    measure("VSTD: subspace iteration", flops, leading, gram)
+    flops = 4 * (size * k2) ** 2 * count * (array_rows - k2 + 1) * columns_summed * len(cells)
+    gram = partial(smoothed_gram, smoothing=tuple(smoothing.tolist()))
+    # A product reads every entry, and spares the memory of keeping them.
+    grams = partial(map_items, lambda cell: gram(cell) @ jnp.ones(smoothing.prod()))
+    measure("VSTD's Gram matrix", grams, cells, flops=flops)
+    leading = partial(leading_eigenpairs, count=max_paths, iterations=2)
+    measure("VSTD's subspace iteration", leading, jax.jit(gram)(cells[0]))
     return {"names": list(rows), "rows": np.array(list(rows.values()), float)}

@@ -1,16 +1,16 @@
-"""The paper written plainly in NumPy: complex128, dense solves and a full SVD.
+"""The paper in NumPy: SA-BCE written plainly and with cached filters, and VSTD.
 
-Two tuned variants stand beside it: SA-BCE with cached complex64 filters, and VSTD from a
-complex64 Gram matrix. Nothing here imports JAX or jaxcsi, and BLAS uses all cores.
+Nothing here imports JAX or jaxcsi, and BLAS uses all cores.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, signal
 
-from benchmarks.worker import Values, median_seconds
+from benchmarks.worker import Values, median_seconds, once
 
 Array = np.ndarray
 
@@ -106,15 +106,8 @@ def sa_bce_slot(
     return {"seconds": median_seconds(slot, budget_s)[0], "nmse_db": score(y)}
 
 
-def subspace_by_svd(h: Array, smoothing: Array, count: int) -> Array:
-    """The leading left singular vectors of the smoothed matrix ``X_S``."""
-    windows = sliding_window_view(h, tuple(smoothing), axis=(1, 2, 3))
-    smoothed = windows.reshape(-1, np.prod(smoothing)).T
-    return np.linalg.svd(smoothed, full_matrices=False)[0][:, :count]
-
-
 def subspace_by_gram(h: Array, smoothing: Array, count: int) -> Array:
-    """The same from ``X_S X_S^H``, a sliding sum along the block diagonals of a small product."""
+    """The leading eigenvectors of ``X_S X_S^H``, a sliding sum over a smaller product."""
     k1, k2, k3 = smoothing
     size, block = h.shape[1], k2 * k3
     windows = sliding_window_view(h, (k2, k3), axis=(2, 3))
@@ -156,21 +149,14 @@ def paths_from_subspace(h: Array, u: Array, smoothing: Array, spacing_hz: float)
 
 
 def vstd(
-    soundings: Array,
-    smoothing: Array,
-    max_paths: int,
-    spacing_hz: float,
-    by_gram: bool,
-    cells: int,
-    budget_s: float,
+    soundings: Array, smoothing: Array, max_paths: int, spacing_hz: float, cells: int
 ) -> Values:
-    """Time VSTD on the first cell, and return the paths of the first ``cells``."""
-    subspace = subspace_by_gram if by_gram else subspace_by_svd
+    """Time VSTD in complex64 on each of the first ``cells``, and return their paths."""
 
     def one_cell(h: Array) -> Array:
-        h = h.astype(np.complex64 if by_gram else np.complex128)
-        return paths_from_subspace(h, subspace(h, smoothing, max_paths), smoothing, spacing_hz)
+        return paths_from_subspace(
+            h, subspace_by_gram(h, smoothing, max_paths), smoothing, spacing_hz
+        )
 
-    seconds, first = median_seconds(lambda: one_cell(soundings[0]), budget_s)
-    found = np.stack([first, *map(one_cell, soundings[1:cells])], axis=1)
-    return {"seconds": seconds, "found": found}
+    seconds, found = zip(*(once(partial(one_cell, h)) for h in soundings[:cells]), strict=True)
+    return {"seconds": np.median(seconds), "found": np.stack(found, axis=1)}

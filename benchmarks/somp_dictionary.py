@@ -2,42 +2,49 @@
 
 from functools import partial
 
+import click
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.jax_side import SOUNDINGS, SPACING_HZ, drop, link_of
+from benchmarks.harness import markdown_table
+from benchmarks.jax_side import SOUNDING_NOISE_VAR, SOUNDINGS, SPACING_HZ, drop, link_of
+from jaxcsi.linalg.batching import map_items
 from jaxcsi.metrics.scsi_error import scsi_error
 from jaxcsi.paths import delay_steering
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.somp import Somp
 
-CELLS, SUBCARRIERS = 24, 180
 # Oversampling, most paths, and atoms per round.
 DICTIONARIES = ((64, 96, 32), (2, 96, 32), (1, 96, 32), (1, 8, 1), (1, 3, 1))
 
 
+@click.command(help=__doc__)
+@click.option("--quick", is_flag=True, help="Tiny sizes, only to show that it works.")
 @managed_threads()
-def main() -> None:
-    data = drop(CELLS, num_prb=68, rows=4, columns=16, sounding_subcarriers=SUBCARRIERS)
-    link, noise_var = link_of(data["h"]), data["sounding_noise_var"]
-    within_bin_s = np.random.default_rng(0).uniform(size=CELLS) / (SUBCARRIERS * SPACING_HZ)
+def main(quick: bool) -> None:
+    cells, num_prb, rows, columns, size = (4, 4, 2, 2, 12) if quick else (24, 68, 4, 16, 180)
+    data = drop(users=cells, num_prb=num_prb, rows=rows, columns=columns, sounding_subcarriers=size)
+    link = link_of(data["h"])
+    within_bin_s = np.random.default_rng(0).uniform(size=cells) / (size * SPACING_HZ)
 
     def error(source: Somp, cell: tuple[jax.Array, ...]) -> jax.Array:
         h, delay_s, gain, late_s = cell
-        turn = delay_steering(late_s[None], SUBCARRIERS, SPACING_HZ)[:, 0]
-        soundings = Soundings(h * turn[:, None, None], noise_var, jnp.int32(SOUNDINGS))
+        turn = delay_steering(late_s[None], size, SPACING_HZ)[:, 0]
+        soundings = Soundings(h * turn[:, None, None], SOUNDING_NOISE_VAR, np.int32(SOUNDINGS))
         return scsi_error(link, source(soundings, SPACING_HZ), delay_s + late_s, gain)
 
-    print("| `oversampling` | `max_paths` | `atoms_per_round` | On the grid | Off the grid |")
-    print("|---|---|---|---|---|")
-    cells = data["soundings"], data["tap_delay_s"][:, -1], data["tap_gain"][:, -1]
-    for oversampling, max_paths, per_round in DICTIONARIES:
-        source = Somp(max_paths=max_paths, oversampling=oversampling, atoms_per_round=per_round)
-        errors = jax.jit(partial(jax.lax.map, partial(error, source)))
-        on, off = (10 * np.log10(errors((*cells, k * within_bin_s)).mean()) for k in (0, 1))
-        print(f"| {oversampling} | {max_paths} | {per_round} | {on:.1f} | {off:.1f} |")
+    table, items = [], (data["soundings"], data["tap_delay_s"][:, -1], data["tap_gain"][:, -1])
+    for oversampling, max_paths, per_round in DICTIONARIES[-1:] if quick else DICTIONARIES:
+        options = {
+            "oversampling": oversampling,
+            "max_paths": max_paths,
+            "atoms_per_round": per_round,
+        }
+        errors = jax.jit(partial(map_items, partial(error, Somp(**options))))
+        on, off = (10 * np.log10(float(errors((*items, k * within_bin_s)).mean())) for k in (0, 1))
+        table.append(options | {"On the grid (dB)": on, "Off the grid (dB)": off})
+    click.echo(markdown_table(table))
 
 
 if __name__ == "__main__":

@@ -58,7 +58,7 @@ def load(path: str | Path, names: Any = None) -> Values:
     return {name: array if array.ndim else array.item() for name, array in arrays.items()}
 
 
-def main(target: str, output: str, *inputs: str) -> None:
+def call(target: str, output: str | Path, *inputs: str | Path) -> None:
     """Call ``module.function`` with the inputs that it names; later files take precedence."""
     module, name = target.rsplit(".", 1)
     function = getattr(importlib.import_module(f"benchmarks.{module}"), name)
@@ -70,4 +70,4 @@ def main(target: str, output: str, *inputs: str) -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    call(*sys.argv[1:])

@@ -64,7 +64,8 @@ def fading_channels(rng, paths, link):
 def confirmed(scsi):
     """The SCSI with the powers that the manual gives SA-BCE's paths."""
     power, fitted = np.float64(scsi.paths.power), np.float64(scsi.fitted_power)
-    kept = power * fitted**2 / (fitted**2 + (0.4 * power) ** 2)
+    fitted = np.minimum(fitted, power)
+    kept = power * fitted**8 / (fitted**8 + (0.4 * power) ** 8)
     kept *= power.sum(-1, keepdims=True) / kept.sum(-1, keepdims=True)
     return scsi._replace(paths=scsi.paths._replace(power=kept))
 

@@ -7,9 +7,9 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.phasor import cosine, phasor
+from jaxcsi.linalg.phasor import cosine, faded_tones, phasor
 from jaxcsi.link import Link
-from jaxcsi.paths import Paths, delay_steering
+from jaxcsi.paths import Paths
 from jaxcsi.scsi.records import Scsi
 
 # The normal cyclic prefix as a share of a symbol: the delays that the system was built for.
@@ -19,6 +19,9 @@ _UNSEEN_SHARE = 0.05
 # A path keeps half of its power where the fit to the soundings gives it this share. Paths that
 # arrive get about all of it, and those that VSTD finds in the noise a tenth.
 _HALF_CONFIRMED = 0.4
+# Paths found in the noise hold some -15 dB of the power in all. At twice their usual share, this
+# exponent still takes them 24 dB lower, to the error that the estimate has at 30 dB SNR.
+_STEEPNESS = 8
 # A path that is weaker than this share of the strongest does not set a user's timing.
 _AUDIBLE = 0.03
 
@@ -30,8 +33,8 @@ def confirmed(scsi: Scsi) -> Scsi:
     they would make the prior expect interference from the cover's other users where there is none.
     """
     power = scsi.paths.power
-    ratio = scsi.fitted_power / jnp.where(power > 0, power, 1)
-    kept = power * (1 - 1 / (1 + (ratio / _HALF_CONFIRMED) ** 2))
+    share = jnp.minimum(scsi.fitted_power, power) / jnp.where(power > 0, power, 1)
+    kept = power * (1 - 1 / (1 + (share / _HALF_CONFIRMED) ** _STEEPNESS))
     total, kept_total = (x.sum(axis=-1, keepdims=True) for x in (power, kept))
     kept = jnp.where(
         kept_total > 0, kept * (total / jnp.where(kept_total > 0, kept_total, 1)), power
@@ -79,7 +82,6 @@ def user_correlation(link: Link, scsi: Scsi) -> Complex[Array, " lag"]:
     return moving_correlation(link, scsi, scsi.paths.power + near, anywhere, first_arrival_s(scsi))
 
 
-@full_precision
 def moving_correlation(
     link: Link,
     scsi: Scsi,
@@ -93,12 +95,12 @@ def moving_correlation(
     The generic profile starts at ``origin_s``.
     """
     size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
-    lag = jnp.arange(size, dtype=scsi.delay_jitter_s.dtype)[:, None]
-    fading = 1 / (1 + (2 * np.pi * spacing_hz * scsi.delay_jitter_s * lag) ** 2 / 2)
-    steering = delay_steering(scsi.paths.delay_s, size, spacing_hz) * fading
-    known = jax.lax.complex(power @ steering.real.T, power @ steering.imag.T)
+    lag = jnp.arange(size, dtype=scsi.delay_jitter_s.dtype)
+    known = faded_tones(
+        -spacing_hz * scsi.paths.delay_s, spacing_hz * scsi.delay_jitter_s, power, size
+    )
     generic = jnp.asarray(generic_correlation(size), known.dtype)
-    return known + anywhere * generic * phasor(-lag[:, 0] * spacing_hz * origin_s)
+    return known + anywhere * generic * phasor(-lag * spacing_hz * origin_s)
 
 
 def moving_directions(scsi: Scsi) -> Paths:

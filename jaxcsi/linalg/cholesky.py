@@ -43,27 +43,17 @@ def _by_substitution(matrix: Matrices) -> Matrices:
 
 
 def _by_blocks(matrix: Matrices) -> Matrices:
-    """Elimination in place: rows that are done hold ``Z``, and so do the others to the left."""
-    size = matrix.shape[-1]
-    count = -(-size // _LARGEST_BLOCK)
-    if count == 1:
-        return _by_bordering(matrix)
-    width = -(-size // count)
-    index = np.arange(count * width, dtype=np.int32)
-
-    def eliminate(work: Matrices, start: Array) -> tuple[Matrices, Array]:
-        rows = jax.lax.dynamic_slice_in_dim(work, start, width, -2, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_slice_in_dim(rows, start, width, -1, allow_negative_indices=False)
-        later = index >= start + width
-        inside = (index >= start) & ~later
-        rows = _by_bordering(pivot) @ jnp.where(inside, index == start + index[:width, None], rows)
-        work = jnp.where(inside, 0, work) - jnp.where(later, rows, 0).mT @ rows
-        return work, jnp.where(later, 0, rows)
-
-    padding = jnp.asarray(np.diag(index >= size), matrix.dtype)
-    starts = jnp.asarray(index[::width])
-    _, rows = jax.lax.scan(eliminate, _padded(matrix, len(index)) + padding, starts)
-    return jnp.moveaxis(rows, 0, -3).reshape(*matrix.shape[:-2], -1, len(index))[..., :size, :size]
+    """``Z`` of a leading block, grown by one block of rows at a time."""
+    # It is symmetric, and its transpose is already in the order that LAPACK reads.
+    matrix, size = matrix.mT, matrix.shape[-1]
+    width = -(-size // -(-size // _LARGEST_BLOCK))
+    z = _by_bordering(matrix[..., :width, :width])
+    for start in range(width, size, width):
+        rows = matrix[..., start : start + width, : start + width]
+        lower = rows[..., :start] @ z.mT
+        corner = _by_bordering(rows[..., start:] - lower @ lower.mT)
+        z = jnp.block([[z, jnp.zeros_like(lower.mT)], [-(corner @ lower) @ z, corner]])
+    return z
 
 
 def _by_bordering(matrix: Matrices) -> Matrices:

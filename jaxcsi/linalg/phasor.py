@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
+from jaxcsi._tracing import full_precision
 from jaxcsi.linalg.batching import by_platform, map_leading
 
 
@@ -34,22 +36,51 @@ def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
 
 
 def stored_phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """:func:`phasor` for a table that is read many times.
+    """:func:`phasor` for a table that is read many times."""
+    return jax.lax.complex(*_stored_parts(cycles))
 
-    A loop makes XLA store it on a CPU. Fused into its readers, an entry would be computed at every
-    read, which an accelerator can better afford than a loop.
+
+def _stored_parts(cycles: Float[Array, "*shape"]) -> Float[Array, "2 *shape"]:
+    """The cosine and the sine.
+
+    A loop makes XLA store them on a CPU. Fused into its readers, an entry would be computed at
+    every read, which an accelerator can better afford than a loop.
     """
 
-    def in_a_loop() -> Complex[Array, "*shape"]:
+    def in_a_loop() -> Float[Array, "2 *shape"]:
         lags, within = jnp.array([0, 0.25], cycles.dtype), cycles - jnp.round(cycles)
-        return jax.lax.complex(*map_leading(lambda lag: cosine(within - lag), lags, width=1))
+        return map_leading(lambda lag: cosine(within - lag), lags, width=1)
 
-    return by_platform(cpu=in_a_loop, accelerator=lambda: phasor(cycles))
+    return by_platform(cpu=in_a_loop, accelerator=lambda: jnp.stack([cosine(cycles), sine(cycles)]))
 
 
 def vandermonde(cycles: Float[Array, " column"], size: int) -> Complex[Array, "size column"]:
     """``exp(j 2 pi n cycles)`` for ``n < size``."""
-    step = round(size**0.5)
-    n = jnp.concatenate([jnp.arange(step), jnp.arange(0, size, step)]).astype(cycles.dtype)
+    step, n = _fine_and_coarse(size, cycles.dtype)
     fine, coarse = jnp.split(stored_phasor(n[:, None] * cycles), [step])
     return (coarse[:, None] * fine).reshape(-1, cycles.size)[:size]
+
+
+@full_precision
+def faded_tones(
+    cycles: Float[Array, " tone"],
+    jitter: Float[Array, " tone"],
+    weight: Float[Array, "*batch tone"],
+    size: int,
+) -> Complex[Array, "*batch size"]:
+    """The mean of ``vandermonde(cycles, size) @ weight`` over Laplace errors of RMS ``jitter``.
+
+    It is written in real numbers, which a CPU vectorises and complex ones not.
+    """
+    step, n = _fine_and_coarse(size, cycles.dtype)
+    parts = _stored_parts(n[:, None] * cycles)
+    (a, b), (c, d) = parts[:, :step], parts[:, step:, None]
+    spread = 1 + (n[step:, None] + n[:step])[..., None] ** 2 * (2 * (jnp.pi * jitter) ** 2)
+    real, imag = ((x / spread).reshape(-1, cycles.size) for x in (a * c - b * d, a * d + b * c))
+    return jax.lax.complex(jnp.inner(weight, real), jnp.inner(weight, imag))[..., :size]
+
+
+def _fine_and_coarse(size: int, dtype: DTypeLike) -> tuple[int, Float[Array, " n"]]:
+    """A step, and the numbers below it followed by its multiples. Their sums reach ``size``."""
+    step = round(size**0.5)
+    return step, jnp.concatenate([jnp.arange(step), jnp.arange(0, size, step)]).astype(dtype)

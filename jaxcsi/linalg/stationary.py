@@ -4,7 +4,7 @@ Each acts on the rows of its argument, along the last axis. Products go through 
 through the real form, so no user's covariance is ever written out.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -45,11 +45,21 @@ class Covariance(NamedTuple):
         members, _, size = self.spectrum.shape[-3:]
         count = x.shape[-1] // members
         given = jnp.fft.fft(x.reshape(*x.shape[:-1], count, members).mT, size)
-        product = sum(
-            self.spectrum[..., None, :, m, :] * given[..., m, None, :] for m in range(members)
-        )
-        result = jnp.fft.ifft(product)[..., :count].mT
+        result = jnp.fft.ifft(_block_products(self.spectrum, given))[..., :count].mT
         return result.reshape(*result.shape[:-2], -1)
+
+
+def _block_products(
+    blocks: Complex[Array, "*batch member member bin"], x: Complex[Array, "*batch row member bin"]
+) -> Complex[Array, "*batch row member bin"]:
+    """Each bin's block times each row. A CPU vectorises it only with the parts stored apart."""
+    a, b, c, d = jax.lax.optimization_barrier((blocks.real, blocks.imag, x.real, x.imag))
+
+    def times(left: Array, right: Array) -> Array:
+        terms = (left[..., None, :, m, :] * right[..., m, None, :] for m in range(x.shape[-2]))
+        return reduce(jnp.add, terms)
+
+    return jax.lax.complex(times(a, c) - times(b, d), times(a, d) + times(b, c))
 
 
 class Inverse(NamedTuple):

@@ -32,11 +32,11 @@ def slot(max_delay_s, late_s=0.0, noise_var=NOISE_VAR):
     h = oracle.fading_channels(rng, paths, LINK)
     y = np.einsum("tuk,ukrc->tkrc", resource_grid(LINK.dmrs), h)
     y += np.sqrt(noise_var) * oracle.complex_normal(rng, *y.shape)
-    # As VSTD leaves them at 10 dB: 2 % of the power, of which the fit confirms a tenth.
+    # As VSTD leaves them at 10 dB: 2 % of the power, of which the fit confirms up to a fifth.
     stored = Paths(
         *map(np.hstack, zip(paths, ghosts._replace(power=0.02 * ghosts.power), strict=True))
     )
-    scsi = ideal_scsi(stored)._replace(fitted_power=np.hstack([paths.power, 0.002 * ghosts.power]))
+    scsi = ideal_scsi(stored)._replace(fitted_power=np.hstack([paths.power, 0.004 * ghosts.power]))
     return jax.tree.map(np.asarray, scsi), h, np.complex64(y)
 
 

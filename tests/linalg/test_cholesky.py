@@ -19,7 +19,7 @@ def expected(matrix):
 @pytest.mark.parametrize(
     ("shape", "form"),
     [((7,), "cpu"), ((2, 131), "cpu"), ((2, 7), "accelerator")],
-    ids=["one block", "three blocks with padding", "accelerator"],
+    ids=["one block", "three unequal blocks", "accelerator"],
 )
 def test_is_the_inverse_of_the_cholesky_factor(shape, form):
     matrix = definite(*shape)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import settings
-from jaxcsi.dmrs.despread import despread_time, remove_code
+from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.paper.interpolation import Interpolator, check_interpolation, interpolator
 from jaxcsi.estimators.prior import (
@@ -116,15 +116,15 @@ class SaBce:
         """
         dmrs, covers = link.dmrs, link.dmrs.covers
 
-        def of_cover(cover: tuple[FrequencyFilter, Denoiser, Array]) -> Array:
-            (r_u, r_yy_inverse), w_s, y_ls = cover
-            h_hat = r_u.times(r_yy_inverse.times(y_ls.T))  # (9)
-            return w_s.times(h_hat)  # (12)
+        def of_cover(cover: tuple[FrequencyFilter, Denoiser, Array, Array]) -> Array:
+            (r_u, r_yy_inverse), w_s, c_u, y_ls = cover
+            h_hat = r_u.times(r_yy_inverse.times(y_ls.T))  # (9), but for C_u^H
+            return c_u.conj()[..., None] * w_s.times(h_hat)  # (12), and C_u^H
 
         y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)  # (6), (7)
-        seats = map_items(of_cover, (state.frequency, state.antenna, y_ls))
-        h_tilde = remove_code(dmrs, seats[covers.of_user, covers.seat_of_user])
-        return state.interpolate(link, h_tilde)
+        codes = jnp.asarray(dmrs.frequency_code[covers.members], y_ls.dtype)
+        h_tilde = map_items(of_cover, (state.frequency, state.antenna, codes, y_ls))
+        return state.interpolate(link, h_tilde[covers.of_user, covers.seat_of_user])
 
 
 def frequency_filters(

@@ -1,6 +1,6 @@
 """Make every dataset and figure in results/ again: python -m scripts.remake_results [NAME ...].
 
-Studies run side by side, one to a core. The figures that the docs quote are then updated.
+Studies run side by side, one to a core. The manual's tables are then filled.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jaxcsi
-from scripts import quoted_figures
+from scripts import tables
 
 ROOT = Path(__file__).parents[1]
 _ON_FILES = "trivial,lmmse,omp,vsd,em-amp,sa-bce-printed,sa-wbce-printed,sa-bce,sa-wbce"
@@ -38,7 +38,7 @@ def commands(channels: Path | None) -> dict[str, list[str]]:
             made[file.stem] = ["evaluate", str(file), "--fastest", "column", *_EVALUATE]
         for file in channels.glob("quadriga-*-300ns.mat"):
             made["scsi-on-quadriga"] = ["evaluate", str(file), "--fastest", "column", *_SCSI]
-        for file in sorted(channels.glob("sionna-*.npz")):
+        for file in sorted(channels.glob("sionna-uma-*.npz")):
             made[file.stem] = ["evaluate", str(file), *_EVALUATE]
         for folder in sorted(channels.glob("ray-traced/wisecom-*")):
             made[folder.name] = ["evaluate", str(folder), *_RAY_TRACED]
@@ -89,7 +89,7 @@ def main() -> None:
     for run in runs:
         run.result()
     draw_overview()
-    quoted_figures.main()
+    tables.fill()
 
 
 if __name__ == "__main__":

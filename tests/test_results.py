@@ -5,20 +5,23 @@ import json
 import pytest
 
 import jaxcsi
-from scripts.quoted_figures import PAGES, QUOTE, ROOT, refreshed
-
-QUOTING = {page.name: page for page in PAGES if QUOTE.search(page.read_text("utf-8"))}
+from scripts.tables import ROOT, TABLES, refreshed
 
 
-@pytest.mark.parametrize("name", sorted({*QUOTING, "paper-claims.md"}))
-def test_quoted_figures_equal_the_datasets(name):
-    text = QUOTING[name].read_text("utf-8")
-    assert text == refreshed(text), "run: python -m scripts.quoted_figures"
+@pytest.mark.parametrize("page", TABLES)
+def test_the_tables_equal_the_datasets(page):
+    text = (ROOT / page).read_text("utf-8")
+    assert text == refreshed(text, TABLES[page]), "run: python -m scripts.tables"
 
 
-def test_a_wrong_figure_is_noticed():
-    text = "9.9<!--quickstart nmse_db sa-bce 15 300-->"
-    assert refreshed(text) != text
+def test_a_wrong_figure_is_put_right():
+    table = "| Estimator | NMSE | Paper |\n|---|---|---|\n| `sa-bce` | {:.2f} | -1.0 |\n"
+    nmse_db = jaxcsi.load_result(ROOT / "results/quickstart.nc").nmse_db
+    right = nmse_db.sel(estimator="sa-bce", snr_db=15, delay_spread_ns=300).item()
+
+    filled = refreshed(table.format(9.99), [{"columns": {"NMSE": "quickstart nmse_db 15 300"}}])
+
+    assert filled == table.format(right)
 
 
 @pytest.mark.parametrize("name", jaxcsi.list_studies())

@@ -15,6 +15,10 @@ class Link:
         dmrs: The ports, one for each user, and the bandwidth. By default the paper's.
         array: The base station's antennas.
         subcarrier_spacing_hz: ``Delta f``, which the pure functions take as ``spacing_hz``.
+
+    Example:
+        >>> Link(dmrs=Dmrs(ports=(0, 1), num_prb=4), array=PlanarArray(2, 8)).channel_shape
+        (2, 48, 2, 8)
     """
 
     dmrs: Dmrs = dataclasses.field(default_factory=Dmrs)

@@ -19,6 +19,14 @@ class PlanarArray:
     """The base station's array: ``M_v`` rows by ``M_h`` columns, half a wavelength apart.
 
     Rows run up (+z) and columns along +y, so the array faces +x. Antennas are numbered row by row.
+
+    Attributes:
+        rows: Antennas above one another.
+        columns: Antennas side by side.
+
+    Example:
+        >>> PlanarArray(rows=4, columns=16).size
+        64
     """
 
     rows: int = 4

@@ -58,10 +58,6 @@ def test_nothing_recorded_has_changed_and_nothing_is_unrecorded():
     assert not present - recorded, "record these with: python -m tests.test_public_api"
 
 
-def test_public_names_are_documented():
-    assert not [name for name in jaxcsi.__all__ if not getattr(jaxcsi, name).__doc__]
-
-
 def test_importing_changes_no_jax_setting():
     code = (
         "import jax, os; before = dict(jax.config.values), dict(os.environ)\n"

@@ -63,6 +63,11 @@ def run_sweep(
         ``nmse_db_trials``. It is the mean over users and trials of
         ``10 log10(|H_hat - H|^2 / |H|^2)``, and ``_ci95`` the half-width of its 95 % interval. The
         study's other metrics follow that pattern. What is not swept is a scalar coordinate.
+
+    Example:
+        >>> small = {"array": "1x2", "num_prb": 2, "users": 4, "trials": 2, "progress": False}
+        >>> dict(run_sweep(estimator="trivial", snr_db=[0, 10, 20], **small).nmse_db_trials.sizes)
+        {'estimator': 1, 'snr_db': 3, 'trial': 2}
     """
     path = None if out is None else check_output(out, (".nc",))
     options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress)
@@ -153,6 +158,9 @@ def generate(
         out: A ``.nc``, ``.npz`` or ``.mat`` file, which :func:`evaluate` reads.
         drop: Which of the study's drops.
         **changes: Keys of the study to set.
+
+    Returns:
+        The channels, with their positions and true paths.
     """
     path = None if out is None else check_output(out)
     study = as_study(study, changes)

@@ -125,6 +125,13 @@ def frequency_response(
 
     Returns:
         The channel on each subcarrier and element.
+
+    Example:
+        A delay of a quarter of ``1 / spacing`` turns each subcarrier by -90 degrees:
+
+        >>> tap = Taps(delay_s=np.array([0.25 / 30e3]), gain=np.ones((1, 1, 1), complex))
+        >>> np.allclose(frequency_response(tap, 3, 30e3)[:, 0, 0], [1, -1j, -1], atol=1e-5)
+        True
     """
     check_axes("taps.delay_s", taps.delay_s, _ONE_USER, tap=None)
     check_axes("spacing_hz", spacing_hz)

@@ -31,7 +31,14 @@ class SiteDatabase:
     method: str
 
     def summary(self, max_cells: int | None = _CELLS_SHOWN) -> str:
-        """The set-up and a table of the first ``max_cells`` cells."""
+        """The set-up and a table of the cells.
+
+        Args:
+            max_cells: How many cells to list, from the first.
+
+        Returns:
+            The text, in several lines.
+        """
         size_m, index, scsi = self.database
         corner_m = np.asarray(index) * np.asarray(size_m, float)
         low, high = corner_m.min(axis=0), corner_m.max(axis=0) + size_m

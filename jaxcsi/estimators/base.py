@@ -27,6 +27,18 @@ class Estimator(Protocol):
             of which the second can do without. ``"unused"``: none that tells anything, so one
             run serves all databases. ``"soundings"``: the ``Soundings`` of each user's cell in
             place of SCSI. ``"ideal"``: the true paths; for bounds only.
+
+    Example:
+        The trivial estimate, shrunk where the noise is strong:
+
+        >>> class Shrunk:
+        ...     database = "unused"
+        ...     def prepare(self, link, scsi, noise_var):
+        ...         return 1 / (1 + noise_var / 8)
+        ...     def apply(self, link, state, y):
+        ...         return state * Trivial().apply(link, None, y)
+        >>> Study(estimator=["trivial", Shrunk], trials=8).trials
+        8
     """
 
     database: ClassVar[DatabaseUse]
@@ -38,7 +50,19 @@ class Estimator(Protocol):
             link: The receiver's set-up.
             scsi: Statistics with a leading user axis.
             noise_var: Noise variance on one resource element and antenna.
+
+        Returns:
+            The state that :meth:`apply` takes.
         """
 
     def apply(self, link: Link, state: Any, y: Received) -> Channels:
-        """The estimate for one slot, from the ``state`` that ``prepare`` returned."""
+        """The estimate for one slot.
+
+        Args:
+            link: The receiver's set-up.
+            state: What :meth:`prepare` returned.
+            y: The received DMRS, ``(symbol, subcarrier, row, column)``.
+
+        Returns:
+            The channels, ``(user, subcarrier, row, column)``, in the units of ``y``.
+        """

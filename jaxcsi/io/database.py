@@ -31,7 +31,12 @@ _SIGNED = ("delay_s", "cos_vertical", "cos_horizontal")
 
 
 def save_database(database: SiteDatabase, out: FileName) -> None:
-    """Write a site's database to a ``.nc`` file, whole or not at all."""
+    """Write a site's database to a ``.nc`` file, whole or not at all.
+
+    Args:
+        database: What :func:`build_database` returned.
+        out: The file.
+    """
     size_m, index, scsi = database.database
     fields = scsi.paths._asdict() | scsi._asdict()
     variables: dict[str, Any] = {
@@ -51,7 +56,14 @@ def save_database(database: SiteDatabase, out: FileName) -> None:
 
 
 def load_database(path: FileName) -> SiteDatabase:
-    """Read and check what :func:`save_database` or ``jaxcsi database build`` wrote."""
+    """Read and check what :func:`save_database` or ``jaxcsi database build`` wrote.
+
+    Args:
+        path: The ``.nc`` file.
+
+    Returns:
+        The database, for :func:`estimate`.
+    """
     with open_arrays(path, "database") as arrays:
         if "cell_index" not in arrays:
             raise InputError(

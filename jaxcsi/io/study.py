@@ -30,7 +30,15 @@ def list_studies() -> dict[str, str]:
 
 
 def copy_study(name: str, to: FileName | None = None) -> Path:
-    """Copy a shipped study to a new file, by default ``<name>.toml``, and return its path."""
+    """Copy a shipped study to a new file, for you to edit.
+
+    Args:
+        name: One of :func:`list_studies`.
+        to: The new file; by default ``<name>.toml``.
+
+    Returns:
+        The path of the copy.
+    """
     source = choose("study", name, shipped_studies())
     path = Path(source.name if to is None else to)
     path = path / source.name if path.is_dir() else path
@@ -63,6 +71,13 @@ def load_study(study: FileName) -> Study:
 
     Args:
         study: A TOML file, or the name of a shipped study such as ``"quickstart"``.
+
+    Returns:
+        The checked study.
+
+    Example:
+        >>> load_study("quickstart").replace(trials=100).trials
+        100
     """
     path = find_study(study)
     table = read_table(path)

@@ -47,7 +47,14 @@ class Scsi(NamedTuple):
         return self.paths.power.sum(axis=-1) + self.diffuse_power
 
     def scaled(self, gain: Float[Array | np.ndarray, "*batch"]) -> "Scsi":
-        """The same statistics with all powers multiplied by ``gain``, an array over the batch."""
+        """The same statistics at another level.
+
+        Args:
+            gain: A linear factor on the powers, for each cell or user of the batch.
+
+        Returns:
+            The statistics with the same delays and directions.
+        """
         return self._replace(
             paths=self.paths._replace(power=self.paths.power * gain[..., None]),
             diffuse_power=self.diffuse_power * gain,

@@ -69,7 +69,14 @@ class Somp:
         return fitted_paths(cycles, used, soundings, spacing_hz)
 
     def pursue(self, soundings: Soundings) -> tuple[Cycles, Bool[Array, " atom"]]:
-        """The atoms of soundings that have unit power, and which of them are not padding."""
+        """Choose the atoms, without fitting their powers.
+
+        Args:
+            soundings: One cell's, (sounding, subcarrier, row, column), scaled to unit power.
+
+        Returns:
+            The atoms, and which of them are not padding.
+        """
         soundings = jax.lax.stop_gradient(soundings)
         h, shape = soundings.h, soundings.h.shape[1:]
         size, slots = math.prod(shape), jnp.arange(self.max_paths)

@@ -55,6 +55,9 @@ class Study:
 
         Args:
             **changes: The keys to set. Tables of ``options`` are merged, not replaced.
+
+        Returns:
+            The new study, checked like any other.
         """
         changes, grid = standard_keys(changes, "the study"), self._grid
         limits = {label: list(names) for label, names in grid.only_with.items()}

@@ -37,9 +37,10 @@ def test_rate_matches_the_textbook_combiner_and_its_ceiling():
     assert rate(LINK, h, h, noise_var) == pytest.approx(13 / 14 * np.mean(ceiling), rel=1e-4)
 
 
-def test_scsi_error_matches_the_papers_traces():
+@pytest.mark.parametrize("stored", [4, 20])  # under and over half of the subcarriers
+def test_scsi_error_matches_the_papers_traces(stored):
     rng = np.random.default_rng(2)
-    true, assumed = oracle.random_paths(rng, 9), oracle.random_paths(rng, 4)
+    true, assumed = oracle.random_paths(rng, 9), oracle.random_paths(rng, stored)
 
     def vectors(paths):
         return (

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg.batching import by_platform, map_items
-from jaxcsi.linalg.real_form import from_real_basis
+from jaxcsi.linalg.real_form import from_real_basis, join, split
 
 Tensor = Complex[Array, "snapshot subcarrier row column"]
 Window = tuple[int, int, int]
@@ -15,6 +15,8 @@ Factor = Float[Array, "column part subcarrier*row"]
 # A block for each pair of a window's columns. Re + Im holds a whole Hermitian matrix, and costs
 # half of the complex product.
 Packed = Float[Array, "k3 k1*k2 k3 k1*k2"]
+Blocks = Float[Array, "k3 k1*k2 k1*k2"]
+Subspace = Float[Array, "k1 k2 k3 count"]
 
 # Vectors beyond those asked for, so that the last of these converges too.
 _OVERSAMPLING = 8
@@ -28,77 +30,121 @@ def smoothed_gram(h: Tensor, smoothing: Window) -> Float[Array, "k k"]:
     (column, subcarrier, row). Sliding a window along an axis slides along the block diagonals of
     the product, so most sums follow from their neighbours.
     """
-    _, k2, k3 = smoothing
-    left, right = _row_windows((1 - 1j) * h, k2), _row_windows(h, k2)
-    left = jnp.pad(left, [(0, 0), (0, 0), (0, 1)])  # see _as_diagonals
 
     def at_once() -> Array:
-        packed = _all_blocks(left, right, smoothing)
+        packed = _all_blocks(h, smoothing)
         return _symmetrised(_mirrored_rows(packed, jnp.flip(packed, 0)))
 
     def within_cache() -> Array:
-        packed = _block_by_block(left, right, smoothing)
+        packed = _block_by_block(h, smoothing)
         # Item by item, because XLA would fuse it with the transpose into one slow pass.
-        order = jnp.arange(k3, dtype=jnp.int32)
-        return _symmetrised(
-            map_items(lambda c: _mirrored_rows(packed[c], packed[k3 - 1 - c]), order)
-        )
+        order = jnp.arange(len(packed), dtype=jnp.int32)
+        return _symmetrised(map_items(lambda c: _mirrored_rows(packed[c], packed[-1 - c]), order))
 
     return by_platform(cpu=within_cache, accelerator=at_once)
 
 
-def as_windows(
-    vectors: Float[Array, "k count"], smoothing: Window
-) -> Complex[Array, "k1 k2 k3 count"]:
-    """Eigenvectors of :func:`smoothed_gram` as those of the complex matrix, in a window's shape."""
+def as_windows(vectors: Float[Array, "k count"], smoothing: Window) -> Subspace:
+    """Eigenvectors of :func:`smoothed_gram` in a window's shape."""
     k1, k2, k3 = smoothing
-    return from_real_basis(vectors).reshape(k3, k1, k2, -1).transpose(1, 2, 0, 3)
+    return vectors.reshape(k3, k1, k2, -1).transpose(1, 2, 0, 3)
+
+
+def complex_form(v: Subspace) -> Complex[Array, "k1 k2 k3 count"]:
+    """The eigenvectors ``U`` of the complex matrix, from those of its real form."""
+    return from_real_basis(v.reshape(-1, v.shape[-1])).reshape(v.shape)
+
+
+def combined(v: Subspace, m: Complex[Array, "count count"]) -> Complex[Array, "k1 k2 k3 count"]:
+    """``U M``, at half the cost of the complex product."""
+    return complex_form(join(v @ split(m)))
+
+
+def shifted_product(v: Subspace) -> Complex[Array, "count count"]:
+    """``U[:-1]^H U[1:]``, at half the cost of the complex product.
+
+    The real form of a shift ``S`` is ``(S + S^T + j J (S - S^T)) / 2``.
+    """
+    padded = jnp.pad(v, [(1, 1), (0, 0), (0, 0), (0, 0)])
+    flat, ahead, behind = (x.reshape(-1, v.shape[-1]) for x in (v, padded[2:], padded[:-2]))
+    return join(flat.T @ jnp.hstack([ahead + behind, (ahead - behind)[::-1]])) / 2
 
 
 def _row_windows(h: Tensor, k2: int) -> Factor:
-    """Each column's windows of ``k2`` rows and all subcarriers, as real and imaginary parts."""
+    """Each column's windows of ``k2`` rows and all subcarriers, as real and imaginary parts.
+
+    The product of two such factors is the real part of the complex one.
+    """
     parts = jnp.concatenate([h.real, h.imag]).transpose(3, 0, 1, 2)
     windows = [parts[..., row : row + k2] for row in range(h.shape[2] - k2 + 1)]
     return jnp.concatenate(windows, axis=1).reshape(len(parts), -1, h.shape[1] * k2)
 
 
-def _all_blocks(left: Factor, right: Factor, smoothing: Window) -> Packed:
+def _as_left(factor: Factor) -> Float[Array, "column subcarrier*row+1 part"]:
+    """Transposed, and with the padding of :func:`_as_diagonals`."""
+    return jnp.pad(factor.mT, [(0, 0), (0, 1), (0, 0)])
+
+
+def _all_blocks(h: Tensor, smoothing: Window) -> Packed:
     """Every block from one product, and the sums over subcarriers from another."""
     k1, k2, k3 = smoothing
-    shifts = len(left) - k3 + 1
-    left, right = (jnp.stack([x[c : c + shifts] for c in range(k3)]) for x in (left, right))
-    diagonals = _as_diagonals(jnp.einsum("cspm,dspn->cdmn", left, right), k2)
+    shifts = h.shape[-1] - k3 + 1
+    factors = _as_left(_row_windows((1 - 1j) * h, k2)), _row_windows(h, k2)
+    left, right = (jnp.stack([x[c : c + shifts] for c in range(k3)]) for x in factors)
+    diagonals = _as_diagonals(jnp.einsum("csmp,dspn->cdmn", left, right), k2)
     lag = np.arange(diagonals.shape[-2]) - np.arange(k1)[:, None]
     band = jnp.asarray((lag >= 0) & (lag <= lag.shape[1] - k1), left.dtype)
     return _from_diagonals(band @ diagonals, k2, right.shape[-1]).swapaxes(1, 2)
 
 
-def _block_by_block(left: Factor, right: Factor, smoothing: Window) -> Packed:
-    """Walk down each block diagonal, with under half of the arithmetic of :func:`_all_blocks`."""
-    k1, k2, k3 = smoothing
-    shifts, size = len(left) - k3 + 1, right.shape[-1]
-    left = left.transpose(2, 0, 1)
+def _block_by_block(h: Tensor, smoothing: Window) -> Packed:
+    """Walk down the block diagonals, with a fifth of the arithmetic of :func:`_all_blocks`."""
+    _, k2, k3 = smoothing
+    top, side = _first_blocks(h, smoothing)
+    if k3 == 1:
+        return top[:, :, None]
+    # One step takes in a column and lets one go.
+    taken, dropped = h[..., 1 - k3 :], h[..., : k3 - 1]
+    left = _as_left(_row_windows((1 - 1j) * jnp.concatenate([taken, -dropped]), k2))
+    right = _row_windows(jnp.concatenate([taken, dropped]), k2)
 
-    def whole(_: Array, c: Array, d: Array) -> Array:
-        a = jax.lax.dynamic_slice_in_dim(left, c, shifts, 1, allow_negative_indices=False)
-        b = jax.lax.dynamic_slice_in_dim(right, d, shifts, 0, allow_negative_indices=False)
-        return a.reshape(len(a), -1) @ b.reshape(-1, size)
+    def next_row(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        first, ends = row
+        steps = jax.lax.map(lambda other: _smoothed_product(ends, other, smoothing), right)
+        blocks = jnp.concatenate([first[None], above[:-1] + steps])
+        return blocks, blocks
 
-    def slid(block: Array, c: Array, d: Array) -> Array:
-        """One step takes in a column and lets one go."""
-        a = jnp.concatenate([left[:, c + shifts - 1], -left[:, c - 1]], axis=1)
-        return block + a @ jnp.concatenate([right[d + shifts - 1], right[d - 1]])
+    others = jax.lax.scan(next_row, top, (side[1:], left))[1]
+    return jnp.concatenate([top[None], others]).swapaxes(1, 2)
 
-    def step(state: tuple[Array, Packed], place: Array) -> tuple[tuple[Array, Packed], None]:
-        (block, packed), (c, d) = state, place
-        block = jax.lax.cond(jnp.minimum(c, d) == 0, whole, slid, block, c, d)
-        summed = _from_diagonals(_sliding_sums(_as_diagonals(block, k2), k1), k2, size)
-        corner = c, np.uint32(0), d, np.uint32(0)
-        return (block, jax.lax.dynamic_update_slice(packed, summed[None, :, None], corner)), None
 
-    places = np.array(sorted(np.ndindex(k3, k3), key=lambda p: (p[0] - p[1], p[0])), np.uint32)
-    start = jnp.zeros((size + 1, size), left.dtype), jnp.zeros((k3, k1 * k2) * 2, left.dtype)
-    return jax.lax.scan(step, start, jnp.asarray(places))[0][1]
+def _first_blocks(h: Tensor, smoothing: Window) -> tuple[Blocks, Blocks]:
+    """The first row and the first column of blocks.
+
+    They correlate the first columns of ``h`` with all of them, which after a DFT along the
+    columns takes one complex product for each bin.
+    """
+    _, k2, k3 = smoothing
+    columns = h.shape[-1]
+    dft = np.fft.fft(np.eye(columns))
+    of_first = dft * (np.arange(columns) <= columns - k3)[:, None]
+    # Each bin comes twice, for the real and the imaginary part of its product.
+    transforms = np.hstack([of_first, -1j * of_first]), np.hstack([dft, dft])
+    left, right = (_row_windows(h @ jnp.asarray(x, h.dtype), k2) for x in transforms)
+    bins = jax.lax.map(lambda pair: _smoothed_product(*pair, smoothing), (_as_left(left), right))
+    # Re + Im for the row, and Re - Im, whose transpose is Re + Im of the adjoint, for the column.
+    inverse = np.vstack([(1 - 1j) * dft[:k3], (1 + 1j) * dft[:k3]]) / columns
+    weights = jnp.asarray(np.hstack([inverse.real, -inverse.imag]), bins.dtype)
+    top, side = jnp.split(jnp.tensordot(weights, bins, 1), 2)
+    return top, side.mT
+
+
+def _smoothed_product(
+    left: Float[Array, "n+1 part"], right: Float[Array, "part n"], smoothing: Window
+) -> Float[Array, "k1*k2 k1*k2"]:
+    """The sum of the product's square windows of ``k1`` subcarriers along its diagonal."""
+    k1, k2, _ = smoothing
+    return _from_diagonals(_sliding_sums(_as_diagonals(left @ right, k2), k1), k2, right.shape[1])
 
 
 def _as_diagonals(block: Float[Array, "*batch n+1 n"], k2: int) -> Float[Array, "*batch _ _"]:

@@ -15,15 +15,22 @@ from jaxcsi.linalg import rounding
 from jaxcsi.linalg.eig import eig
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import vandermonde
-from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.linalg.running_sum import running_sum
-from jaxcsi.linalg.subspace import Window, as_windows, leading_eigenpairs, smoothed_gram
+from jaxcsi.linalg.subspace import (
+    Subspace,
+    Window,
+    as_windows,
+    combined,
+    complex_form,
+    leading_eigenpairs,
+    shifted_product,
+    smoothed_gram,
+)
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import as_paths, generator_cycles
 from jaxcsi.scsi.gains import normalised, signal_share
 from jaxcsi.scsi.records import Soundings
 
-Subspace = Complex[Array, "k1 k2 k3 path"]
 Square = Complex[Array, "path path"]
 
 RANK_RULES = ("noise", "mdl", "fixed")
@@ -153,10 +160,10 @@ def mdl_rank(
 def shift_invariant_paths(
     u: Subspace, spacing_hz: float, sigma_squared: Float[Array, " path"]
 ) -> Paths:
-    """Steps 3 to 7, from the orthonormal ``U`` and ``Sigma^2``, whose unused columns are zero."""
+    """Steps 3 to 7, from the real form of ``U`` and from ``Sigma^2``; unused columns are zero."""
     z1, m = eig(_shift_matrix(u))  # (43): U_1^+ U_2 = M Z_1 M^-1
     cycles1 = jnp.angle(z1) / (2 * jnp.pi)  # (44): only the generators' angles count
-    b123 = complex_matmul(u.reshape(-1, len(m)), m).reshape(u.shape)  # (39): U M
+    b123 = combined(u, m)  # (39): U M
     b1 = vandermonde(cycles1, len(u))  # (30)
     b23 = jnp.sum(b1.conj()[:, None, None] * b123, axis=0)  # (46)
     cycles2 = generator_cycles(b23, axis=0)  # (47)
@@ -172,10 +179,10 @@ def _shift_matrix(u: Subspace) -> Square:
     column gets the eigenvalue 0.
     """
     count = u.shape[-1]
-    u1, u2, last = (rows.reshape(-1, count) for rows in (u[:-1], u[1:], u[-1]))
+    last = complex_form(u)[-1].reshape(-1, count)
     identity = jnp.eye(count, dtype=u.dtype) * (1 + rounding.DIAGONAL(u))
     normal = cho_factor(identity - last.conj().T @ last, lower=True)
-    return cho_solve(normal, complex_matmul(u1.conj().T, u2))
+    return cho_solve(normal, shifted_product(u))
 
 
 def _powers(m: Square, sigma_squared: Float[Array, " path"]) -> Float[Array, " path"]:

@@ -31,11 +31,16 @@ class Scene(Protocol):
 
 
 class DatabaseRecipe(NamedTuple):
-    """How a scene's database is made. Without a source it holds the soundings themselves."""
+    """How a scene's database is made. Without a source it holds the soundings themselves.
+
+    Attributes:
+        paths_only: No estimator reads it, so how the paths move need not be learned.
+    """
 
     survey: Survey
     spacing_hz: float
     source: Method | None
+    paths_only: bool = False
 
 
 class Job(NamedTuple):

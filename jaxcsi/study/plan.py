@@ -177,7 +177,10 @@ class Plan:
         aligned = is_on(point.align_soundings, needed=point.sounding_offset_ns > 0)
         survey = dataclasses.replace(point.part(Survey), align_soundings=aligned)
         spacing_hz = point.link.subcarrier_spacing_hz
-        return DatabaseRecipe(survey, spacing_hz, None if use == "soundings" else source)
+        paths_only = all(metric.judges == "database" for metric in self.grid.metrics)
+        return DatabaseRecipe(
+            survey, spacing_hz, None if use == "soundings" else source, paths_only
+        )
 
     def _lengths_of_own_dims(self, terms: list[_Term]) -> dict[str, int]:
         """Each dimension of a metric is as long as its longest point needs."""

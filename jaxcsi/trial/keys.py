@@ -7,6 +7,7 @@ all points of a study see the same scenes and the same noise.
 import enum
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 # Drops and trials for training count from here, far beyond the ten million that can be scored.
@@ -31,6 +32,6 @@ class Stream(enum.IntEnum):
 def key_of(seed: ArrayLike, stream: Stream, *indices: ArrayLike) -> PRNGKeyArray:
     """The key of one draw."""
     key = jax.random.key(seed, impl="threefry2x32")
-    for index in (int(stream), *indices):
-        key = jax.random.fold_in(key, index)
-    return key
+    # A loop, so that the generator is compiled once and not for each index.
+    words = jnp.stack([jnp.asarray(index, jnp.uint32) for index in (int(stream), *indices)])
+    return jax.lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, words)[0]

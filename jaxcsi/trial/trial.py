@@ -131,7 +131,7 @@ def survey(
     """The entries of some cells of each drop. The drops call this, since they know their cells."""
     settings = recipe.survey
     timing_s = 1e-9 * settings.sounding_offset_ns or None
-    static = recipe.spacing_hz, polarisations, settings.align_soundings, width
+    static = recipe.spacing_hz, polarisations, settings.align_soundings, recipe.paths_only, width
     shared = recipe.source, seed, noise_var_at(settings.sounding_snr_db), timing_s
     return run(learn_cells, *static, shared=shared, per_drop=(index, cells))
 
@@ -140,6 +140,7 @@ def learn_cells(
     spacing_hz: float,
     polarisations: int,
     aligns_soundings: bool,
+    paths_only: bool,
     width: int,
     source: Method | None,
     seed: ArrayLike,
@@ -166,7 +167,11 @@ def learn_cells(
         soundings = Soundings(snapshots, noise_var, num_used * polarisations)
         if aligns_soundings:
             soundings = align_soundings(soundings, spacing_hz)
-        return soundings if source is None else audited(learn_scsi)(source, soundings, spacing_hz)
+        if source is None:
+            return soundings
+        scsi = audited(learn_scsi)(source, soundings, spacing_hz)
+        # The compiler leaves out what is not returned.
+        return ideal_scsi(scsi.paths) if paths_only else scsi
 
     return map_leading(entry, jnp.arange(jnp.size(cells.number)), width)
 

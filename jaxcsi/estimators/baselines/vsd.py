@@ -13,7 +13,7 @@ from jaxcsi.estimators.baselines.blocks import through_paths
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.eig import eig
 from jaxcsi.linalg.real_form import complex_matmul
-from jaxcsi.linalg.subspace import as_windows, leading_eigenpairs, smoothed_gram
+from jaxcsi.linalg.subspace import as_windows, complex_form, leading_eigenpairs, smoothed_gram
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import generator_cycles
@@ -87,7 +87,7 @@ class Vsd:
         values, vectors = leading_eigenpairs(gram, count, _SUBSPACE_ITERATIONS, soundings.noise_var)
         noise_edge = soundings.noise_var * (1 + math.sqrt(size / (2 * shifts))) ** 2
         kept = values > jnp.maximum(noise_edge, rounding.GRAM_MATRIX(gram) * size)
-        cycles, found = _joint_shift_invariance(as_windows(vectors * kept, window))
+        cycles, found = _joint_shift_invariance(complex_form(as_windows(vectors * kept, window)))
         return fitted_paths(cycles, found, soundings, spacing_hz)
 
 

@@ -18,6 +18,8 @@ from jaxcsi.study.study import Study
 from tests.sweep.tiny import TINY
 
 STORED = Path(__file__).parent / "stored"
+# The same study as release 0.1.0 ran it. The files above have its format, but older channels.
+RELEASED = STORED / "0.1.0"
 
 
 @pytest.fixture
@@ -153,9 +155,9 @@ def test_work_of_the_first_release_goes_on_if_its_values_come_out_again(
     tmp_path, monkeypatch, name
 ):
     monkeypatch.setattr(studies, "_save_picture", lambda dataset, path: None)
-    out, old = tmp_path / "r.nc", results.load_result(STORED / "result.nc").nmse_db_trials
+    out, old = tmp_path / "r.nc", results.load_result(RELEASED / "result.nc").nmse_db_trials
     chunks.chunk_folder(out).mkdir()
-    shutil.copy(STORED / name, out if name == "result.nc" else chunks.chunk_folder(out) / "0.npz")
+    shutil.copy(RELEASED / name, out if name == "result.nc" else chunks.chunk_folder(out) / "0.npz")
     study = load_study(STORED / "study.toml").replace(snr_db=[20, 0], trials=old.sizes["trial"] + 2)
     with monkeypatch.context() as patch, pytest.raises(InputError, match="come out differently"):
         apply = Trivial.apply

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc, logsumexp
 
-from jaxcsi import InputError, TransportBlock
+from jaxcsi import InputError, TransportBlock, add_noise
 from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.pusch import ldpc, qam
 from jaxcsi.pusch.mcs import _SMALL_SIZES, scheme
@@ -75,17 +75,29 @@ def test_a_block_is_sionnas_and_decodes_through_erasures(fields, size, digest):
     assert crc_ok.tolist() == [True, False, False, False]
 
 
-def test_block_errors_on_awgn_are_sionnas_within_a_fifth_of_a_decibel():
-    """Sionna 2.2.0, with 20 flooding iterations, loses a tenth of these blocks at -0.37 dB."""
-    block, rng = TransportBlock(mcs=5, num_prb=8, data_re_per_prb=144), np.random.default_rng(1)
-    payload = rng.integers(0, 2, (300, block.size))
-    sent = 1.0 - 2.0 * np.asarray(block.encode(payload))
-    noise_var = 10 ** (-np.array([-0.57, -0.17])[:, None, None] / 10)
-    llr = 2 * (sent + np.sqrt(noise_var) * rng.normal(size=sent.shape)) / noise_var
-    with tuned_for("cpu"):
-        bits, crc_ok = block.decode(llr)
-    np.testing.assert_array_equal(crc_ok, (bits == payload).all(-1))
-    assert 1 - crc_ok[0].mean() > 0.1 > 1 - crc_ok[1].mean()
+# Where Sionna 2.2.0, with 20 flooding iterations, loses a tenth of the blocks. The longer a block,
+# the steeper its curve, and the fewer blocks tell on which side of a tenth it is.
+@pytest.mark.parametrize(
+    ("mcs", "num_prb", "snr_db", "blocks"),
+    [(5, 8, -0.37, 300), (14, 16, 7.08, 50), (20, 20, 11.7, 40)],
+)
+def test_block_errors_on_awgn_are_sionnas_within_a_fifth_of_a_decibel(mcs, num_prb, snr_db, blocks):
+    block = TransportBlock(mcs=mcs, num_prb=num_prb, data_re_per_prb=144)
+    payload = np.random.default_rng(1).integers(0, 2, (blocks, block.size))
+
+    @jax.jit
+    def received(payload, noise_var):
+        x = qam.modulate(block.encode(payload).reshape(blocks, -1, block.bits_per_symbol))
+        y = add_noise(jax.random.key(0), x, noise_var)
+        return block.decode(qam.demap(y, noise_var, block.bits_per_symbol).reshape(blocks, -1))
+
+    lost = []
+    for offset_db in (-0.2, 0.2):
+        with tuned_for("cpu"):
+            bits, crc_ok = jax.device_get(received(payload, 10 ** (-(snr_db + offset_db) / 10)))
+        np.testing.assert_array_equal(crc_ok, (bits == payload).all(-1))
+        lost.append(1 - crc_ok.mean())
+    assert lost[0] > 0.1 > lost[1]
 
 
 def test_repeated_bits_add_up_in_the_accelerators_form():

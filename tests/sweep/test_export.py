@@ -69,6 +69,23 @@ def test_every_step_of_a_trial_is_portable():
     )
 
 
+def test_every_step_of_a_whole_slot_is_portable():
+    assert_steps_portable(
+        None,
+        estimator=Shrink,
+        scsi=OnePath,
+        metrics=["slot_nmse", "ber", "bler", "throughput"],
+        users=2,
+        polarisations=2,
+        user_antennas=2,
+        additional_position=1,
+        cdm_groups_without_data=2,
+        interference_db=0,
+        time_interpolation="wiener",
+        speed_kmh=30,
+    )
+
+
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_each_estimator_is_portable(name):
     estimator = ready(name) if hasattr(ESTIMATORS[name], "fit") else name

@@ -1,22 +1,34 @@
 """A result as the table that ``sweep`` and ``evaluate`` print."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from jaxcsi.api.required_snr import snr_at_bler
+from jaxcsi.errors import InputWarning
 
 _MAX_ROWS, _MAX_COLUMNS = 60, 12
 
 
 def format_table(result: xr.Dataset) -> str:
     """Each metric as ``mean +- half-width``, with SNR, or else the longest axis, across."""
-    blocks = [
+    blocks = _blocks(result)
+    if "bler_trials" in result and result["bler_trials"].sizes.get("snr_db", 0) > 1:
+        # The table shows a curve that never crosses the target as a dash.
+        with warnings.catch_warnings(action="ignore", category=InputWarning):
+            blocks += _blocks(snr_at_bler(result))
+    return "\n\n".join([*blocks, result.attrs["intervals"]])
+
+
+def _blocks(result: xr.Dataset) -> list[str]:
+    return [
         f"{_heading(result[name])}, with its 95 % interval\n"
         + _table(_labelled(result[name]), _labelled(_cells(result, str(name))))
         for name in result.data_vars
         if f"{name}_ci95" in result
     ]
-    return "\n\n".join([*blocks, result.attrs["intervals"]])
 
 
 def format_times(result: xr.Dataset) -> str:

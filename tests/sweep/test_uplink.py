@@ -89,6 +89,8 @@ def test_intervals_keep_a_width_without_errors(data):
     assert (clean.bler_lower, clean.bler_upper, clean.bler_ci95) == pytest.approx((0, upper, upper))
     assert clean.throughput_lower == pytest.approx(clean.throughput_peak * (1 - upper))
     assert "0 (0 to 0.19)" in format_table(data[0])
+    # From all blocks lost at -9 dB to none at 0 dB.
+    assert "0.1 with perfect CSI in dB, with its 95 % interval\n-0.90" in format_table(data[0])
 
 
 def test_a_point_stops_at_its_block_errors_and_the_run_can_go_on(data, stage_calls):

@@ -48,6 +48,7 @@ from .estimators.learned.sample_lmmse import SampleLmmse as SampleLmmse
 from .estimators.paper.sa_bce import SaBce as SaBce
 from .estimators.paper.sa_wbce import SaWbce as SaWbce
 from .estimators.paper.window_learning import learn_window as learn_window
+from .estimators.timing import align_scsi as align_scsi
 from .io.channels import load_channels as load_channels
 from .io.database import load_database as load_database
 from .io.database import save_database as save_database

@@ -59,7 +59,7 @@ def value(reference: str) -> float:
 def _figure(column: str, row: str, like: str) -> str:
     """The figure of one cell, with as many decimals as it has now."""
     decimals = len(like.partition(".")[2])
-    terms = (row if not column else column).split(" minus ")
+    terms = (column or row).split(" minus ")
     try:
         first, *others = (value(f"{term} {row if column else ''}") for term in terms)
     except (ValueError, KeyError) as error:

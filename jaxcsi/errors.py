@@ -15,6 +15,11 @@ class InputWarning(UserWarning):
     """Input that can be used, but perhaps not as its owner expects."""
 
 
+def counted(number: int, noun: str) -> str:
+    """A number with its noun for a message, as in "1 cell" and "24 cells"."""
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
 def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest known one."""
     names = list(known)

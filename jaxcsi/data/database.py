@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Int
 
+from jaxcsi.errors import counted
 from jaxcsi.paths import PlanarArray
 from jaxcsi.scsi.database import Database
 
@@ -43,7 +44,8 @@ class SiteDatabase:
         corner_m = np.asarray(index) * np.asarray(size_m, float)
         low, high = corner_m.min(axis=0), corner_m.max(axis=0) + size_m
         lines = [
-            f"{len(index)} cells of {size_m:g} m from {self.num_soundings.sum()} soundings, "
+            f"{counted(len(index), 'cell')} of {size_m:g} m from "
+            f"{counted(int(self.num_soundings.sum()), 'sounding')}, "
             f"x {low[0]:.10g} to {high[0]:.10g} m, y {low[1]:.10g} to {high[1]:.10g} m",
             f"Array {self.array}, subcarrier spacing {self.subcarrier_spacing_hz / 1e3:g} kHz",
             f"Method {self.method}",

@@ -17,7 +17,8 @@ import numpy as np
 from jaxcsi._versions import check_format_version
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.formats import list_contents
-from jaxcsi.io.formats.stored import Block, Contents, Stored, blocks, in_memory, join_parts
+from jaxcsi.io.formats.parts import PART_SUFFIXES, with_joined_parts
+from jaxcsi.io.formats.stored import Block, Contents, Stored, blocks, in_memory
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
 
 FileName = str | os.PathLike[str]
@@ -27,8 +28,6 @@ INSPECT_HINT = " To see what it holds, run: "
 _MOST_SHOWN = 4
 # What netCDF and MATLAB keep for themselves.
 _HIDDEN = ("_", "#")
-_PART_SUFFIXES = (("_real", "_imag"), ("_re", "_im"), ("_r", "_i"))
-_PART_DIMS = ("complex", "ri", "reim", "_pfnc_complex")
 
 
 @contextlib.contextmanager
@@ -114,7 +113,7 @@ class Arrays:
 
     def __init__(self, label: str, contents: Contents, path: Path | None = None) -> None:
         self.label, self.path = label, path
-        self._contents = _with_joined_parts(contents)
+        self._contents = with_joined_parts(contents)
         self._file_bytes = path.stat().st_size if path else None
         self.names = list(self._contents)
         self._spellings: dict[str, list[str]] = {}
@@ -204,7 +203,7 @@ class Arrays:
             long, axes = sum(n > 3 for n in shape), sum(n > 1 for n in shape)
             return long > 1 or (long > 0 and axes > 2)
 
-        halves = {name + end for name in self.names for ends in _PART_SUFFIXES for end in ends}
+        halves = {name + end for name in self.names for ends in PART_SUFFIXES for end in ends}
         return [
             name
             for name in self.names
@@ -328,32 +327,3 @@ def _without_wrapper(contents: Contents) -> Contents:
     inside = f"{tops.pop()}/"
     fields = {n.removeprefix(inside): v for n, v in contents.items() if n.startswith(inside)}
     return fields or contents
-
-
-def _with_joined_parts(contents: Contents) -> Contents:
-    """Add a complex array for each pair of parts, and for each array with a real/imaginary axis."""
-    joined = dict(contents)
-    for name, stored in contents.items():
-        if stored.dims and stored.dims[-1].lower() in _PART_DIMS and stored.shape[-1] == 2:
-            joined[name] = _join_last_axis(stored)
-        for real, imag in _PART_SUFFIXES:
-            stem = name.removesuffix(real)
-            if stem != name and stem + imag in contents and stem not in contents:
-                joined[stem] = _join_pair(stored, contents[stem + imag])
-    return joined
-
-
-def _join_pair(real: Stored, imag: Stored) -> Stored:
-    def fetch(block: Block) -> np.ndarray:
-        if (real.shape, real.reverse, real.dims) != (imag.shape, imag.reverse, imag.dims):
-            raise InputError("its real and imaginary parts differ in shape or order; save alike.")
-        return join_parts(np.asarray(real.fetch(block)), np.asarray(imag.fetch(block)))
-
-    return dataclasses.replace(real, itemsize=2 * real.itemsize, fetch=fetch)
-
-
-def _join_last_axis(parts: Stored) -> Stored:
-    def fetch(block: Block) -> np.ndarray:
-        return join_parts(*np.moveaxis(np.asarray(parts.fetch(block)), -1, 0))
-
-    return Stored(parts.shape[:-1], 2 * parts.itemsize, fetch, dims=parts.dims[:-1])

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcsi.data.array import parse_array
-from jaxcsi.errors import InputError, choose, unknown_name
+from jaxcsi.errors import InputError, choose, counted, unknown_name
 from jaxcsi.paths import PlanarArray
 
 Positions = str | os.PathLike[str] | Float[np.ndarray, "position xyz"]
@@ -128,7 +128,7 @@ class Reading:
         number, count = getattr(self, option) or 0, len(names)
         if number >= count:
             raise InputError(
-                f"{label} has {count} {option}{'s' * (count > 1)}, so {option} {number} does "
+                f"{label} has {counted(count, option)}, so {option} {number} does "
                 "not exist; they count from 0."
             )
         name = "" if names[number] == number else f" ({names[number]})"

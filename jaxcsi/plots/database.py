@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jaxcsi.data.database import SiteDatabase
-from jaxcsi.errors import InputError
+from jaxcsi.errors import InputError, counted
 from jaxcsi.plots.saving import new_figure
 from jaxcsi.plots.style import add_colour_bar, dress
 
@@ -34,7 +34,7 @@ def draw_database(site: SiteDatabase, cell: int | None = None) -> Figure:
     figure.set_layout_engine("constrained", wspace=0.06)
     left, right = figure.subplots(1, 2)
     _draw_map(left, index, size_m, spread_ns, chosen)
-    count = f"{len(index):,} cell{'s' * (len(index) > 1)} of {size_m:g} m"
+    count = f"{counted(len(index), 'cell')} of {size_m:g} m"
     dress(left, f"{count}; {array} array; {spacing_hz / 1e3:g} kHz", "x (m)", "y (m)")
 
     horizontal = array.columns > 1 or array.rows == 1
@@ -42,7 +42,7 @@ def draw_database(site: SiteDatabase, cell: int | None = None) -> Figure:
     total = float(np.asarray(database.scsi.total_power)[chosen])
     kept = power[chosen] > 0
     _draw_profile(right, delay_ns[chosen, kept], cosine[kept], power[chosen, kept] / total)
-    facts = [f"{kept.sum()} path{'s' * int(kept.sum() != 1)} within {_RANGE_DB:g} dB"]
+    facts = [f"{counted(int(kept.sum()), 'path')} within {_RANGE_DB:g} dB"]
     if total > 0:
         facts.append(
             f"{100 * np.asarray(database.scsi.diffuse_power)[chosen] / total:.2g} % diffuse"

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.plausibility.sample import by_antenna, delay_bins, sample_index, unit_power
+from jaxcsi.errors import counted
 from jaxcsi.plots.saving import new_figure
 from jaxcsi.plots.style import add_colour_bar, dress
 
@@ -36,7 +37,7 @@ def draw_profile(channels: ChannelSet) -> Figure:
     left.axvline(0, color="0.2", linewidth=0.6, linestyle=":")
     left.set(xlim=delay_ns[[0, -1]], ylim=(-_RANGE_DB, 2))
     left.grid(color="0.88", linewidth=0.6)
-    title = f"Mean of {len(index)} position{'s' * (len(index) > 1)}, each at unit power"
+    title = f"Mean of {counted(len(index), 'position')}, each at unit power"
     dress(left, title, delay, "Power below the peak (dB)")
 
     edges_deg = np.degrees(np.arcsin(np.linspace(-1, 1, _NUM_BEAMS + 1)))

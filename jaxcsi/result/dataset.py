@@ -11,6 +11,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from jaxcsi._versions import FORMAT_VERSION
+from jaxcsi.errors import counted
 from jaxcsi.result.error_rates import widened
 from jaxcsi.result.statistics import contributions, summarise
 from jaxcsi.study.fields import FIELDS
@@ -190,10 +191,13 @@ def _attrs(plan: Plan, trials: int) -> dict[str, Any]:
         for name in ("jaxcsi", "jax", "jaxlib", "numpy", "xarray")
     }
     drops = -(-trials // plan.unit)
-    meaning = f"{trials} trials in {drops} drops; intervals take the drop as the independent unit."
+    done = counted(trials, "trial")
+    meaning = (
+        f"{done} in {counted(drops, 'drop')}; intervals take the drop as the independent unit."
+    )
     if plan.layout.is_fixed:
         meaning = (
-            f"{trials} trials. The channels and the database are fixed and a trial is a new draw "
+            f"{done}. The channels and the database are fixed and a trial is a new draw "
             "of the slot's noise, so intervals cover the noise only."
         )
     return {

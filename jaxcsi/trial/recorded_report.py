@@ -7,7 +7,7 @@ import numpy as np
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.levels import LATE_SHARE, late_share, resolvable_delay_s
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
-from jaxcsi.errors import InputError, InputWarning
+from jaxcsi.errors import InputError, InputWarning, counted
 from jaxcsi.study.fields import ANTENNA_FIELDS, FIELDS, MODEL_FIELDS, Point
 from jaxcsi.study.jobs import DatabaseRecipe
 from jaxcsi.study.methods import IDEAL, NONE
@@ -137,10 +137,11 @@ def _describe_split(
     powers = [np.mean(np.abs(world.response(np.array([user]), *sizes)) ** 2) for user in sample]
     offset_db = float(10 * np.log10(np.mean(powers)))
     placed = world.channels.position_m is not None
-    held = f"{len(sounded)} cells of {point.cell_size_m:g} m hold {sounded.sum()} soundings and"
+    cells, soundings = counted(len(sounded), "cell"), counted(int(sounded.sum()), "sounding")
+    held = f"{cells} of {point.cell_size_m:g} m hold{'s' * (len(sounded) == 1)} {soundings} and"
     lines.append(
         f"{held if placed else 'Without positions there are no soundings, and'} "
-        f"{len(split.users)} users, in {len(parts)} slot{'s' * (len(parts) > 1)} of up to "
+        f"{counted(len(split.users), 'user')}, in {counted(len(parts), 'slot')} of up to "
         f"{parts[0].link.dmrs.num_users} ports on {sizes[0]} subcarriers. "
         f"The realised SNR is the nominal one {offset_db:+.2f} dB."
     )

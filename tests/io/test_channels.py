@@ -15,20 +15,16 @@ import scipy.io
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.channels import load_channels, save_channels
 from tests.foreign import WRITERS, mat5, mat73
+from tests.io.geometry import (
+    AZIMUTH,
+    DELAY_S,
+    ELEVATION,
+    STATION,
+    USERS,
+    WAVES,
+)
 
 FOREIGN = Path(__file__).parent / "foreign"
-STATION = np.array([0, 0, 10.0])
-USERS = np.array([[30, 10, 1.5], [25, -20, 1.5], [12, 4, 2.0]])
-RANGE_M = np.linalg.norm(USERS - STATION, axis=1)
-TOWARDS = (USERS - STATION) / RANGE_M[:, None]
-DELAY_S = RANGE_M / 299792458
-AZIMUTH = np.degrees(np.arctan2(TOWARDS[:, 1], TOWARDS[:, 0]))
-ELEVATION = np.degrees(np.arcsin(TOWARDS[:, 2]))
-ROW, COLUMN = np.indices((2, 4))
-# An element nearer to the user sees the wave earlier.
-WAVES = np.exp(
-    1j * np.pi * (np.multiply.outer(TOWARDS[:, 2], ROW) + TOWARDS[:, 1:2, None] * COLUMN)
-)
 ROW_FASTEST = WAVES.transpose(0, 2, 1).reshape(3, 8)
 
 pytestmark = pytest.mark.filterwarnings("error::jaxcsi.errors.InputWarning")
@@ -178,61 +174,6 @@ def test_deepmimo_v3_with_a_blocked_user(tmp_path):
     assert not channels.gain[3].any()
 
 
-def write_path_list(folder, change=lambda text: text, encoding="utf-8"):
-    """The second of four users is blocked."""
-    rows = zip(DELAY_S, AZIMUTH, ELEVATION, strict=True)
-    users = [f"90 {t} -100.0 0 0 {azimuth} {elevation}\n" for t, azimuth, elevation in rows]
-    positions = "".join(f"{x} {y} {z}\n" for x, y, z in np.insert(USERS, 1, 5, axis=0))
-    texts = {"paths.txt": "<ue>\n".join([users[0], "", *users[1:]])}
-    for name, text in (texts | {"UE_pos.txt": "UE positions (x y z)\n" + positions}).items():
-        (folder / name).write_bytes(change(text).encode(encoding))
-
-
-@pytest.mark.parametrize(
-    ("change", "encoding"),
-    [
-        (str, "utf-8"),
-        (str.upper, "utf-8-sig"),
-        (lambda text: text.replace("\n", " \r\n\r\n"), "utf-16"),
-        (lambda text: "Run 7 of the site\n" + text.replace(" ", ", "), "utf-8"),
-        (lambda text: text.replace(" ", "\t").replace(".0\t", "\t").rstrip(), "utf-8"),
-        (lambda text: text + "<ue>\n", "utf-8"),
-        (lambda text: text.replace(" ", ";").replace("-100.0", "-100,0"), "utf-8"),
-        (lambda text: text.replace(" ", ";").replace(".", ","), "utf-8"),
-        (lambda text: text.replace(" ", "\t").replace(".", ","), "utf-16"),
-    ],
-)
-def test_path_list_however_it_is_saved(tmp_path, change, encoding):
-    write_path_list(tmp_path, change, encoding)
-    for source in (tmp_path, tmp_path / "paths.txt"):
-        channels = load_channels(source, "2x4")
-        np.testing.assert_allclose(channels.gain[[0, 2, 3], 0], 1e-5j * WAVES, rtol=1e-6)
-        np.testing.assert_array_equal(channels.position_m[[0, 2, 3]], USERS)
-        assert not channels.gain[1].any()
-
-
-def test_positions_follow_their_header(tmp_path):
-    write_path_list(tmp_path, lambda text: text.replace("x y z", "z x y"))
-    np.testing.assert_array_equal(load_channels(tmp_path).position_m[0], np.roll(USERS[0], -1))
-
-
-@pytest.mark.parametrize(
-    ("old", "new", "message"),
-    [
-        ("-100.0", "-1,000.0", "line 1.*thousands separators"),
-        (" 0 0 ", " 1,250 0 ", "line 1.*decimal commas or part thousands"),
-        ("-100.0 0 0", "-100,0 1.250 0", "line 1.*thousands separators"),
-        ("-100.0", "NaN", "paths.txt, line 1"),
-        ("<ue>\n<ue>", "<ue>", "3 users, but UE_pos.txt has 4"),
-        (str(ELEVATION[0]), "105", "from the horizon"),
-    ],
-)
-def test_path_list_mistakes(tmp_path, old, new, message):
-    write_path_list(tmp_path, lambda text: text.replace(old, new))
-    with pytest.raises(InputError, match=message):
-        load_channels(tmp_path)
-
-
 @pytest.mark.parametrize("antennas", [(2, 4), (8,)])
 def test_frequency_responses(antennas):
     h = np.exp(-2j * np.pi * 30e3 * np.outer(DELAY_S, range(12)))[..., None, None] * WAVES[:, None]
@@ -373,15 +314,3 @@ def test_quadriga_carriers_and_sectors_are_picked():
         np.testing.assert_allclose(channels.gain[:, 0], (1 + 2 * carrier + station) * WAVES, 1e-6)
     notes = load_channels(arrays, "2x4").notes
     assert "number 0 (3.5 GHz)" in notes[0] and "Of 2 stations only number 0" in notes[1]
-
-
-@pytest.mark.parametrize(
-    "text", ["{0}<ap>\n{1}<ue>\n{2}<ap>\n{3}", "{0}<ue>\n{2}<ap>\n{1}<ue>\n{3}"]
-)
-def test_path_list_of_two_stations(tmp_path, text):
-    (tmp_path / "UE_pos.txt").write_text("10 0 1\n11 0 1\n")
-    (tmp_path / "paths.txt").write_text(text.format(*(f"9 {n}e-7 0 0 0 0 0\n" for n in "1234")))
-    for station, expected in enumerate([[1e-7, 3e-7], [2e-7, 4e-7]]):
-        channels = load_channels(tmp_path, "1x1", station=station)
-        assert channels.delay_s.ravel().tolist() == expected
-        assert f"Of 2 stations only number {station}" in channels.notes[0]

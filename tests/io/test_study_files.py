@@ -2,12 +2,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from jaxcsi import run_sweep
 from jaxcsi.errors import InputError
 from jaxcsi.io.study import load_study, shipped_studies
 from jaxcsi.study.fields import FIELDS
 from jaxcsi.study.plan import Plan
 from jaxcsi.study.study import Study
 from jaxcsi.trial.generated import Generated
+from tests.sweep.tiny import QUICK
 
 TEXT = (
     'title = "Größe"\nsnr_db = [0.0, 15.0]\nestimator = ["sa-bce"]\n[options.vstd]\nmax_paths = 8\n'
@@ -74,15 +76,13 @@ def test_each_shipped_study_plans(name):
 def test_an_estimator_beside_the_study_is_found_and_its_edits_are_noticed(tmp_path):
     (tmp_path / "s.toml").write_text('estimator = ["mine:Zero"]')
 
-    def keys(source):
-        (tmp_path / "mine.py").write_text(source)
+    for value in (0, 1):
+        (tmp_path / "mine.py").write_text(OWN.format(value=value))
         study = load_study(tmp_path / "s.toml")
         assert study.to_dict()["estimator"] == ["zero"]
-        return list(Plan(study, Generated(study)).keys)
-
-    first = keys(OWN.format(value=0))
-    assert keys("# A remark.\n" + OWN.format(value=0)) == first
-    assert keys(OWN.format(value=1)) != first
+        small = {key: each for key, each in QUICK.items() if key != "estimator"}
+        result = run_sweep(study.replace(**small), progress=False)
+        assert (abs(result.nmse_db) < 1e-4).all() == (value == 0)  # an estimate of zero gives 0 dB
 
 
 WORDS = st.sampled_from(["vstd", "sa-wbce", "use", "window", "smoothing", "snr_db", "4x4", "", "x"])

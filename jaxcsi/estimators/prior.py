@@ -14,6 +14,9 @@ from jaxcsi.scsi.records import Scsi
 
 # The normal cyclic prefix as a share of a symbol: the delays that the system was built for.
 CYCLIC_PREFIX = 144 / 2048
+# The exponential parts of the generic profile: their mean delays in cyclic prefixes, and powers.
+GENERIC_SPREADS = np.array([-1 / 64, 1 / 64, 1 / 16, 1 / 4, 1])
+GENERIC_WEIGHTS = np.array([2, 8, 4, 2, 1]) / 17
 # The share of the diffuse power that is kept for clusters which no sounding showed.
 _UNSEEN_SHARE = 0.05
 # A path keeps half of its power where the fit to the soundings gives it this share. Paths that
@@ -57,10 +60,8 @@ def generic_correlation(num_lags: int) -> Complex[np.ndarray, " lag"]:
     cyclic prefix to all of it, each half as likely as the one before. A short one runs backwards,
     for users that are early.
     """
-    spread = CYCLIC_PREFIX * np.array([-1 / 64, 1 / 64, 1 / 16, 1 / 4, 1])
-    weight = np.array([2, 8, 4, 2, 1])
     turn = 2j * np.pi * np.arange(num_lags)[:, None]
-    return 1 / (1 + turn * spread) @ (weight / weight.sum())
+    return 1 / (1 + turn * CYCLIC_PREFIX * GENERIC_SPREADS) @ GENERIC_WEIGHTS
 
 
 def place_diffuse_power(scsi: Scsi) -> tuple[Float[Array, " path"], Float[Array, ""]]:

@@ -14,7 +14,13 @@ from tests import oracle
 NOISE_VAR = 0.05
 # Float32 through systems with condition numbers up to a few thousand, on channels of power 1.
 TOLERANCE = 2e-3
+PREFIX = 144 / 2048
 links = pytest.mark.parametrize("link", oracle.LINKS.values(), ids=oracle.LINKS)
+links_and_forms = pytest.mark.parametrize(
+    ("link", "form"),
+    list(zip(oracle.LINKS.values(), ["accelerator", "cpu", "cpu"], strict=True)),
+    ids=oracle.LINKS,
+)
 
 
 class Slot:
@@ -56,8 +62,8 @@ class Slot:
     def user(self, user):
         return jax.tree.map(lambda x: np.float64(x[user]), self.scsi)
 
-    def generic(self):
-        spreads = np.array([-1, 1, 4, 16, 64]) * 144 / 2048 / 64
+    def generic(self, shrink=1, longest=1):
+        spreads = np.minimum(shrink * np.array([-1, 1, 4, 16, 64]) / 64, longest) * PREFIX
         parts = 1 / (1 + 2j * np.pi * self.lag[..., None] * spreads)
         return np.average(parts, axis=-1, weights=[2, 8, 4, 2, 1])
 
@@ -135,22 +141,30 @@ def test_sa_bce(name, printed, form):
     np.testing.assert_allclose(actual, expected, atol=TOLERANCE)
 
 
-@links
-def test_lmmse(link):
+@links_and_forms
+def test_lmmse(link, form):
     slot, covariances = Slot(link), []
+    bank = [slot.generic(longest=0.5**halvings) for halvings in range(7)]
     for user, sent in enumerate(slot.sent.swapaxes(0, 1)):
         pilots = np.flatnonzero(sent[0])
         seen = np.mean(sent[:, pilots, None].conj() * slot.y[:, pilots], axis=0)
-        sharing = np.sum(link.dmrs.covers.of_user == link.dmrs.covers.of_user[user])
-        power = (np.mean(np.abs(seen) ** 2) - NOISE_VAR / len(sent)) / sharing
-        covariances.append(power * slot.generic())
+        sharing = np.flatnonzero(link.dmrs.covers.of_user == link.dmrs.covers.of_user[user])
+        codes = sent[0, pilots].conj() * slot.sent[0][sharing][:, pilots]
+        power, misfit = (np.mean(np.abs(seen) ** 2) - NOISE_VAR / len(sent)) / len(sharing), []
+        for r in bank:
+            c = power * r[np.ix_(pilots, pilots)] * (codes.T @ codes.conj())
+            c += NOISE_VAR / len(sent) * np.eye(len(pilots))
+            whitened = np.vdot(seen, np.linalg.solve(c, seen)).real
+            misfit.append(whitened / link.array.size + np.linalg.slogdet(c)[1])
+        covariances.append(power * bank[max(np.argmin(misfit) - 1, 0)])
     expected = [weight @ np.vstack(slot.y) for weight in slot.wiener(covariances, NOISE_VAR)]
 
-    np.testing.assert_allclose(slot.run("lmmse"), expected, atol=TOLERANCE)
+    with tuned_for(form):
+        np.testing.assert_allclose(slot.run("lmmse"), expected, atol=TOLERANCE)
 
 
-@links
-def test_sa_joint(link):
+@links_and_forms
+def test_sa_joint(link, form):
     slot, (rows, columns) = Slot(link), link.channel_shape[2:]
     prepare = jax.jit(lambda scsi: ESTIMATORS["sa-joint"]().prepare(link, scsi, NOISE_VAR))
     beams = np.asarray(prepare(slot.scsi).beams, complex)[link.dmrs.covers.of_user]
@@ -170,18 +184,21 @@ def test_sa_joint(link):
             near, anywhere = diffuse_parts(scsi)
             elevation = (any_azimuth @ near + anywhere) / scsi.diffuse_power
             power = gain * np.sqrt(scsi.paths.power * scsi.fitted_power) + elevation * near / 2
-            covariances.append(
-                slot.path_covariances(scsi, True) @ power + anywhere * slot.generic()
-            )
+            first_s = oracle.first_arrival_s(scsi)
+            excess_s = np.abs(scsi.paths.delay_s - first_s) + scsi.delay_jitter_s
+            reach = np.clip(2 * 30e3 * np.average(excess_s, weights=near) / PREFIX, 1 / 64, 1)
+            unseen = slot.generic(reach) * np.exp(-2j * np.pi * 30e3 * first_s * slot.lag)
+            covariances.append(slot.path_covariances(scsi, True) @ power + anywhere * unseen)
         for user, weight in enumerate(slot.wiener(covariances, NOISE_VAR)):
             beam = beams[user, :, index]
             expected[user] += np.outer(weight @ np.vstack(slot.y) @ beam.conj(), beam)
 
-    np.testing.assert_allclose(slot.run("sa-joint"), expected, atol=TOLERANCE)
+    with tuned_for(form):
+        np.testing.assert_allclose(slot.run("sa-joint"), expected, atol=TOLERANCE)
 
 
-@links
-def test_ideal_bound(link):
+@links_and_forms
+def test_ideal_bound(link, form):
     slot, rays, seen = Slot(link), [], []
     for user in range(link.dmrs.num_users):
         paths = slot.user(user).paths
@@ -194,4 +211,5 @@ def test_ideal_bound(link):
     )
     expected = [ray @ gain for ray, gain in zip(rays, gains.reshape(-1, 5), strict=True)]
 
-    np.testing.assert_allclose(slot.run("ideal-bound"), expected, atol=TOLERANCE)
+    with tuned_for(form):
+        np.testing.assert_allclose(slot.run("ideal-bound"), expected, atol=TOLERANCE)

@@ -5,7 +5,8 @@ import pytest
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.estimators import ESTIMATORS
-from jaxcsi.estimators.joint.relearn import OVERSAMPLING, pooled_spectrum
+from jaxcsi.estimators.joint.relearn import relearn
+from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 from jaxcsi.scsi.records import ideal_scsi, unknown_scsi
@@ -15,32 +16,44 @@ LINK = Link(dmrs=Dmrs(ports=(0, 1, 12, 13), num_prb=24), array=PlanarArray(2, 8)
 NOISE_VAR = 0.03
 
 
-def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary():
-    rng, link = np.random.default_rng(0), oracle.LINKS["type2-full"]
-    grid = OVERSAMPLING * link.dmrs.num_subcarriers
-    phi = np.exp(-2j * np.pi * np.outer(link.dmrs.pilot_offsets, np.arange(grid)) / grid)
+@jax.jit
+def estimate(estimator, scsi, y, noise_var):
+    return estimator.apply(LINK, estimator.prepare(LINK, scsi, noise_var), y)
+
+
+@pytest.mark.parametrize("name", ["type2-full", "type1-odd"])
+def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
+    rng, dmrs = np.random.default_rng(0), oracle.LINKS[name].dmrs
+    grid, size = 4 * dmrs.num_subcarriers, dmrs.num_pilots
+    phi = np.exp(-2j * np.pi * np.outer(dmrs.pilot_offsets, np.arange(grid)) / grid)
     start, plausible = rng.uniform(0.005, 0.015, grid), rng.uniform(0.1, 1, grid)
-    aliases = np.abs(phi[::2].conj().T @ phi[::2]) > 7.999  # equal on the first of each pair
+    teeth = phi[:: dmrs.dmrs_type]
+    aliases = np.abs(teeth.conj().T @ teeth) > len(teeth) - 1e-3
     rivals = aliases @ plausible / aliases.sum(axis=1)
     late = rivals.round(9) < np.median(rivals)
     start[late] *= 1e-3  # so that the penalty is neither 0 nor 1
-    present = np.flatnonzero(~late)[[3, 40]]
-    y = phi[:, present] @ oracle.complex_normal(rng, 2, 8) + 0.3 * oracle.complex_normal(rng, 16, 8)
-    expected = start
+    y = phi[:, np.flatnonzero(~late)[[3, 40]]] @ oracle.complex_normal(rng, 2, 8)
+    y += 0.3 * oracle.complex_normal(rng, size, 8)
+
+    def statistics(gamma):
+        whitened = np.linalg.solve((phi * gamma) @ phi.conj().T + 0.09 * np.eye(size), phi)
+        return np.sum(phi.conj() * whitened, axis=0).real, np.abs(y.conj().T @ whitened) ** 2
+
+    gamma = start
     for _ in range(5):
-        whitened = np.linalg.solve((phi * expected) @ phi.conj().T + 0.09 * np.eye(16), phi)
-        q = np.mean(np.abs(whitened.conj().T @ y) ** 2, axis=1)
-        s = np.sum(phi.conj() * whitened, axis=0).real
-        e = np.maximum(1 - plausible / rivals, 0) / (1 + expected[late].sum() / start.sum() / 3e-4)
-        expected = expected * np.minimum(q / ((1 + e) * s + 1 / (8 * plausible)), 10) ** 1.25
+        s, q = statistics(gamma)
+        e = np.maximum(1 - plausible / rivals, 0) / (1 + gamma[late].sum() / start.sum() / 3e-4)
+        gamma = gamma * np.minimum(q.mean(axis=0) / ((1 + e) * s + 1 / (8 * plausible)), 10) ** 1.25
+    s, q = statistics(gamma)
 
-    learn = jax.jit(pooled_spectrum, static_argnums=(0, 5))
-    actual = learn(link, start, plausible, 0.09, y.T, 5)[0]
+    actual = jax.jit(relearn, static_argnums=(0, 5))(dmrs, start, plausible, 0.09, y.T, 5)
 
-    # The guard against rounding adds 7e-4 to q and s, which are 1 or more, in each round.
-    np.testing.assert_allclose(actual, expected, rtol=0.01, atol=1e-7)
     assert 0.05 < e.max() < 0.95
-    assert set(np.argsort(-expected)[:2]) == set(present)
+    # The guard against rounding adds about 1e-3 to q and s in each round. That tells only beside
+    # a path, where q is small and gamma is 50 dB below the path's.
+    np.testing.assert_allclose(actual.gamma, gamma, rtol=0.01, atol=3e-6)
+    np.testing.assert_allclose(actual.bound, 1 / s, rtol=0.01)
+    np.testing.assert_allclose(actual.seen, q / s, rtol=0.01, atol=0.01)
 
 
 @pytest.fixture(scope="module")
@@ -50,8 +63,12 @@ def scene():
     h = oracle.fading_channels(rng, paths, LINK)
     y = np.asarray(jax.jit(transmit, static_argnums=0)(LINK.dmrs, h))
     y = np.complex64(y + np.sqrt(NOISE_VAR) * oracle.complex_normal(rng, *y.shape))
-    run = jax.jit(lambda e, scsi: e.apply(LINK, e.prepare(LINK, scsi, NOISE_VAR), y))
-    return paths, lambda name, scsi: oracle.nmse_db(run(ESTIMATORS[name](), scsi), h)
+
+    def nmse(name, scsi):
+        with tuned_for("cpu"):
+            return oracle.nmse_db(estimate(ESTIMATORS[name](), scsi, y, NOISE_VAR), h)
+
+    return paths, nmse
 
 
 def test_it_recovers_paths_that_moved_away_from_the_database(scene):
@@ -73,15 +90,17 @@ def test_it_beats_the_codes_with_a_wrong_database_or_none(scene):
     assert nmse("sa-adaptive", nothing) < nmse("lmmse", nothing) < nmse("trivial", nothing)
 
 
-def test_users_in_one_direction_are_not_taken_for_a_late_path():
+@pytest.mark.parametrize("form", ["cpu", "accelerator"])
+def test_users_in_one_direction_are_not_taken_for_a_late_path(form):
     rng, noise_var = np.random.default_rng(2), 1e-3
     paths = oracle.random_paths(rng, 1, 3, max_delay_s=1e-7)
     h = oracle.fading_channels(rng, jax.tree.map(lambda x: np.tile(x, (4, 1)), paths), LINK)
     y = np.asarray(jax.jit(transmit, static_argnums=0)(LINK.dmrs, h))
     y = np.complex64(y + np.sqrt(noise_var) * oracle.complex_normal(rng, *y.shape))
-    estimator, nothing = ESTIMATORS["sa-adaptive"](), unknown_scsi(np.ones(4, np.float32))
+    estimator, nothing = ESTIMATORS["sa-adaptive"](), unknown_scsi(np.ones(4, np.float32), 4)
 
-    h_hat = jax.jit(lambda y: estimator.apply(LINK, estimator.prepare(LINK, nothing, noise_var), y))
+    with tuned_for(form):
+        h_hat = estimate(estimator, nothing, y, noise_var)
 
     # As above, with three delays.
-    assert oracle.nmse_db(h_hat(y), h) < 10 * np.log10(noise_var / 2 * 3 / 96) + 6
+    assert oracle.nmse_db(h_hat, h) < 10 * np.log10(noise_var / 2 * 3 / 96) + 6

@@ -118,9 +118,12 @@ def test_the_slope_in_the_stored_powers_matches_finite_differences():
     assert slope == pytest.approx(float(up - down) / 0.04, rel=0.02)
 
 
-@pytest.mark.parametrize(("name", "limit"), [("sa-bce", 40), ("sa-wbce", 80)])
+@pytest.mark.parametrize(
+    ("name", "limit"), [("sa-bce", 40), ("sa-wbce", 80), ("sa-joint", 80), ("sa-adaptive", 250)]
+)
 def test_an_accelerator_takes_few_loop_steps_at_the_papers_size(name, limit):
-    link, estimator = Link(), ESTIMATORS[name](interpolation="wiener")
+    options = {"interpolation": "wiener"} if name.endswith("bce") else {}
+    link, estimator = Link(), ESTIMATORS[name](**options)
     scsi = jax.eval_shape(lambda: unknown_scsi(np.ones(24, np.float32), 128))
     y = jax.ShapeDtypeStruct((2, *link.channel_shape[1:]), np.complex64)
 

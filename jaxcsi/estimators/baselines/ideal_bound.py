@@ -12,18 +12,29 @@ from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.prior import at_unit_power
 from jaxcsi.linalg import rounding
+from jaxcsi.linalg.batching import map_items
+from jaxcsi.linalg.least_squares import ridge_fit
+from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths, array_steering, delay_steering
 from jaxcsi.scsi.records import Scsi
 
 
 class RayModel(NamedTuple):
-    """Steering vectors times the root of their powers, and the Cholesky factor of their system."""
+    """The rays' steering vectors times the root of their powers, and each cover's system.
+
+    Attributes:
+        factor: The Cholesky factor of the system, with as much noise as its rounding demands.
+        scale: What brought that system to a unit diagonal.
+        noise_var: The true noise on a pilot.
+    """
 
     delay: Complex[Array, "user subcarrier path"]
     antenna: Complex[Array, "user antenna path"]
     factor: Complex[Array, "cover seat*path seat*path"]
     scale: Float[Array, "cover seat*path"]
+    noise_var: Scalar
 
 
 @settings
@@ -40,6 +51,8 @@ class IdealBound:
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> RayModel:
         """Factor each cover's system."""
         scsi, noise_var = at_unit_power(scsi, noise_var)
+        noise_var /= link.dmrs.num_symbols
+        seats = link.dmrs.covers.members.shape[1]
         size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
 
         def steering(paths: Paths) -> tuple[Array, Array]:
@@ -49,25 +62,41 @@ class IdealBound:
         def factor(cover: tuple[Array, Array]) -> tuple[Array, Array]:
             pilots, antennas = cover
             gram = (pilots.conj().T @ pilots) * (antennas.conj().T @ antennas)
-            loading = noise_var / link.dmrs.num_symbols
+            energy, margin = jnp.diag(gram).real, rounding.RAY_FIT(gram)
+            # One noise for all rays keeps the ratios of their powers, which decide whose an
+            # ambiguous signal is. Only the users' direct paths may need more.
+            scattered = jnp.sort(energy)[max(0, energy.size - 1 - seats)]
+            loading = jnp.maximum(noise_var, margin * scattered)
             # At unit diagonal, rounding is relative to each ray's own power.
-            scale = jax.lax.rsqrt(jnp.diag(gram).real + loading + 1e-30)
-            loading = jnp.maximum(loading * scale**2, rounding.RAY_FIT(gram))
+            scale = jax.lax.rsqrt(energy + loading + 1e-30)
+            loading = jnp.maximum(loading * scale**2, margin)
             return jnp.linalg.cholesky(scale[:, None] * gram * scale + jnp.diag(loading)), scale
 
         delay, antenna = jax.vmap(steering)(scsi.paths)
-        return RayModel(delay, antenna, *jax.lax.map(factor, _by_cover(link, delay, antenna)))
+        factors, scales = map_items(factor, _by_cover(link, delay, antenna))
+        return RayModel(delay, antenna, factors, scales, noise_var)
 
     @full_precision
     def apply(self, link: Link, state: RayModel, y: Received) -> Channels:
         """Fit the gains and rebuild each user's channel."""
         covers = link.dmrs.covers
         y_ls = despread_time(link.dmrs, y).reshape(len(covers.members), -1, link.array.size)
-        pilots, antennas = _by_cover(link, state.delay, state.antenna)
-        matched = state.scale * jnp.sum(pilots.conj() * (y_ls @ antennas.conj()), axis=1)
-        gain = state.scale * jax.lax.map(
-            lambda cover: cho_solve((cover[0], True), cover[1]), (state.factor, matched)
-        )
+        peak = jnp.maximum(jnp.abs(y_ls).max(), jnp.finfo(y.dtype).tiny)
+        level = jnp.sqrt(squared_magnitude(y_ls / peak).mean() + jnp.finfo(y.dtype).eps) * peak
+        level = jax.lax.stop_gradient(level)
+
+        def fit(cover: tuple[Array, ...]) -> Complex[Array, " ray"]:
+            pilots, antennas, factor, scale, seen = cover
+            return ridge_fit(
+                lambda gain: complex_matmul(pilots, (antennas * gain).T),
+                lambda y: jnp.sum(pilots.conj() * complex_matmul(y, antennas.conj()), axis=0),
+                lambda matched: scale * cho_solve((factor, True), scale * matched),
+                state.noise_var,
+                seen,
+            )
+
+        rays = _by_cover(link, state.delay, state.antenna)
+        gain = level * map_items(fit, (*rays, state.factor, state.scale, y_ls / level))
         gain = gain.reshape(*covers.members.shape, -1)[covers.of_user, covers.seat_of_user]
         return (state.delay @ (state.antenna * gain[:, None]).mT).reshape(link.channel_shape)
 

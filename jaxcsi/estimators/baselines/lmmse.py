@@ -2,17 +2,30 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Complex, Float
 
-from jaxcsi._tracing import settings
+from jaxcsi._tracing import full_precision, settings
+from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import filter_antennas_alike
-from jaxcsi.estimators.prior import generic_correlation
+from jaxcsi.estimators.joint.beam_filter import grid_size, pilot_comb, to_channels, to_spectrum
+from jaxcsi.estimators.joint.profile import Profile, generic_profile
+from jaxcsi.estimators.prior import CYCLIC_PREFIX, code_turn, sum_over_covers
+from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.real_form import split, to_real_basis
+from jaxcsi.linalg.toeplitz_solve import solve_factored, toeplitz_cholesky
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
+
+# The bank of profiles. The shortest parts are never cut, since they stand for timing errors too.
+_LONGEST_SPREADS = CYCLIC_PREFIX / 2 ** np.arange(7)
+# Enough pilots to tell those profiles apart, and few enough to try all of them cheaply.
+_PILOTS_PER_PIECE = 48
 
 
 @settings
@@ -41,6 +54,50 @@ class Lmmse:
         noise_var = state / received
         # The estimate of a power cannot fall below its own standard error.
         signal = jnp.maximum(1 - noise_var, y_ls[0].size ** -0.5)
-        power = (signal / dmrs.covers.seated.sum(axis=1).astype(np.int8))[dmrs.covers.of_user]
-        generic = jnp.asarray(generic_correlation(dmrs.num_subcarriers), y.dtype)
-        return filter_antennas_alike(link, power[:, None] * generic, noise_var, y_ls)
+        power = signal / dmrs.covers.seated.sum(axis=1).astype(np.int8)
+        codes = code_turn(link, dmrs.num_subcarriers).astype(y.dtype)
+        candidates = jax.vmap(lambda longest: _correlation(dmrs, longest))(
+            jnp.asarray(_LONGEST_SPREADS, power.dtype)
+        )
+
+        def solve(cover: tuple[Array, ...]) -> tuple[Array, Array]:
+            code, power, noise_var, y, received = cover
+            systems = power * code * candidates
+            best = jnp.argmin(_misfit(dmrs, systems, noise_var, y * jax.lax.rsqrt(received)))
+            # One step longer: too short a profile costs far more, and aliases hide late paths.
+            best = jnp.maximum(best - 1, 0)
+            factor = toeplitz_cholesky(pilot_comb(dmrs), systems[best], noise_var)
+            return power * candidates[best], solve_factored(factor, y).T
+
+        covers = sum_over_covers(link, jnp.asarray(codes)), power, noise_var, y_ls, received
+        correlation, z = map_items(solve, covers)
+        spectrum = to_spectrum(correlation[dmrs.covers.of_user] * codes, grid_size(dmrs))
+        return to_channels(link, spectrum[:, None], z)
+
+
+def _correlation(dmrs: Dmrs, longest: Scalar) -> Complex[Array, " lag"]:
+    """The generic profile with no part longer than ``longest``."""
+    origin, spreads = generic_profile(jnp.zeros_like(longest), CYCLIC_PREFIX)
+    return Profile(origin, jnp.minimum(spreads, longest)).correlation(dmrs.num_subcarriers)
+
+
+@full_precision
+def _misfit(
+    dmrs: Dmrs,
+    correlations: Complex[Array, "candidate lag"],
+    noise_var: Scalar,
+    y: Complex[Array, "pilot antenna"],
+) -> Float[Array, " candidate"]:
+    """Minus the log likelihood of each correlation, with pieces of the band as snapshots."""
+    whole = pilot_comb(dmrs)
+    comb = whole._replace(teeth=min(whole.teeth, _PILOTS_PER_PIECE // whole.width))
+    size = comb.samples.size
+    pieces = y[: len(y) // size * size].reshape(-1, size, y.shape[1]).swapaxes(0, 1)
+    snapshots = split(to_real_basis(pieces.reshape(size, -1)))
+
+    def misfit(correlation: Complex[Array, " lag"]) -> Scalar:
+        factor = toeplitz_cholesky(comb, correlation, noise_var)
+        whitened = solve_triangular(factor, snapshots, lower=True)
+        return jnp.sum(whitened**2) / snapshots.shape[1] + jnp.log(jnp.diag(factor)).sum()
+
+    return map_items(misfit, correlations)

@@ -1,31 +1,47 @@
-"""One Wiener filter over frequency for each cover and beam, straight to all subcarriers."""
+"""One Wiener filter over frequency for each cover and beam, straight to all subcarriers.
 
-import jax
+A prior is held as its delay spectrum, the inverse DFT of its frequency correlation on a grid of at
+least twice as many delays as there are subcarriers. A product with ``R`` is then two FFTs, and a
+frequency code is a shift along the grid.
+"""
+
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Complex, Float
 
-from jaxcsi._tracing import full_precision
+from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB, Dmrs
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.estimators.prior import rounding_floor, sum_over_covers, with_code
-from jaxcsi.linalg.real_form import complex_matmul, from_real_basis, join, split, to_real_basis
-from jaxcsi.linalg.toeplitz import real_toeplitz
+from jaxcsi.estimators.joint.beam_paths import Beams
+from jaxcsi.estimators.prior import code_turn, sum_over_covers
+from jaxcsi.linalg.batching import map_items
+from jaxcsi.linalg.circulant import Comb, quick_size
+from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.toeplitz_solve import solve_each
 from jaxcsi.link import Link
 
-Beams = Complex[Array, "cover antenna beam"]
+
+def pilot_comb(dmrs: Dmrs) -> Comb:
+    """The subcarriers of a CDM group, counted from its first."""
+    width = dmrs.dmrs_type
+    return Comb(dmrs.num_pilots // width, width, width * dmrs.num_groups)
 
 
-def pilot_cholesky(
-    link: Link, correlation: Complex[Array, " lag"], noise_var: Scalar
-) -> Float[Array, "pilot pilot"]:
-    """Lower Cholesky factor of the real form of ``P R P^T + noise_var I``."""
-    dmrs = link.dmrs
-    loading = jnp.maximum(noise_var, rounding_floor(correlation[0].real, dmrs.num_pilots))
-    matrix = real_toeplitz(correlation.at[0].add(loading), dmrs.pilot_offsets)
-    # The transpose is the same matrix, already in LAPACK's order.
-    return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+def grid_size(dmrs: Dmrs, oversampling: int = 2) -> int:
+    """The delays of a grid that is at least so many times finer than the band resolves."""
+    return oversampling * SUBCARRIERS_PER_PRB * quick_size(dmrs.num_prb)
+
+
+def to_spectrum(correlation: Complex[Array, "*beam lag"], size: int) -> Float[Array, "*beam delay"]:
+    """The spectrum of a correlation that is cut off after its last lag, so it may be negative."""
+    return jnp.fft.irfft(correlation, size)
+
+
+def to_correlation(
+    dmrs: Dmrs, spectrum: Float[Array, "*beam delay"]
+) -> Complex[Array, "*beam lag"]:
+    """The frequency correlation of a spectrum."""
+    return jnp.fft.rfft(spectrum)[..., : dmrs.num_subcarriers]
 
 
 def into_beams(link: Link, beams: Beams, y: Received) -> Complex[Array, "cover beam pilot"]:
@@ -34,60 +50,56 @@ def into_beams(link: Link, beams: Beams, y: Received) -> Complex[Array, "cover b
     return complex_matmul(y_ls, beams.conj()).mT
 
 
+def over_delays(
+    dmrs: Dmrs, z: Complex[Array, "*beam pilot"], size: int
+) -> Complex[Array, "*beam delay"]:
+    """``phi^H z`` for the steering vector ``phi`` of each delay of a grid."""
+    teeth, width, period = pilot_comb(dmrs)
+    by_member = z.reshape(*z.shape[:-1], teeth, width).mT
+    # The teeth alone cannot tell delays apart that differ by 1 / period of the symbol.
+    folded = jnp.fft.ifft(by_member, size // period, norm="forward")[..., None, :]
+    turn = np.exp(2j * np.pi * np.outer(np.arange(width), np.arange(size)) / size)
+    turn = turn.reshape(width, period, -1).astype(z.dtype)
+    return sum(folded[..., m, :, :] * turn[m] for m in range(width)).reshape(*z.shape[:-1], size)
+
+
 def filter_beams(
     link: Link,
     beams: Beams,
-    correlation: Complex[Array, "user beam lag"],
+    spectrum: Float[Array, "user beam delay"],
     noise_var: Scalar,
     y_beam: Complex[Array, "cover beam pilot"],
 ) -> Channels:
-    """``h_ub = R_ub P^T C_u^H (sum_k C_k P R_kb P^T C_k^H + noise_var I)^-1 y_b`` in each beam."""
-    received = sum_over_covers(link, with_code(link, correlation))
-    z = jax.lax.map(
-        lambda beam: _solve(link, beam[0], noise_var, beam[1]),
-        (received.reshape(-1, received.shape[-1]), y_beam.reshape(-1, y_beam.shape[-1], 1)),
-    )
-    h_beam = _to_all_subcarriers(link, correlation, z.reshape(y_beam.shape))
-    to_antennas = beams[link.dmrs.covers.of_user].mT
-    return complex_matmul(h_beam.mT, to_antennas).reshape(link.channel_shape)
+    """``h_ub = R_ub P^T C_u^H (sum_k C_k P R_kb P^T C_k^H + noise_var I)^-1 y_b`` in each beam.
+
+    ``spectrum`` is that of ``R_ub`` as the cover receives it, with the user's code.
+    """
+    dmrs = link.dmrs
+    received = to_correlation(dmrs, sum_over_covers(link, spectrum))
+    systems = received.reshape(-1, dmrs.num_subcarriers)
+    z = solve_each(pilot_comb(dmrs), systems, noise_var, y_beam.reshape(len(systems), -1))
+    return to_channels(link, spectrum, z.reshape(y_beam.shape), beams)
 
 
-def filter_antennas_alike(
+def to_channels(
     link: Link,
-    correlation: Complex[Array, "user lag"],
-    noise_var: Float[Array, " cover"],
-    y_ls: Complex[Array, "cover pilot antenna"],
-) -> Channels:
-    """:func:`filter_beams` where all beams have the same statistics, so that none are needed."""
-    received = sum_over_covers(link, with_code(link, correlation))
-    z = jax.lax.map(lambda cover: _solve(link, *cover), (received, noise_var, y_ls))
-    return _to_all_subcarriers(link, correlation[:, None], z.mT).mT.reshape(link.channel_shape)
-
-
-@full_precision
-def _solve(
-    link: Link, correlation: Complex[Array, " lag"], noise_var: Scalar, y: Complex[Array, "pilot k"]
-) -> Complex[Array, "pilot k"]:
-    factor = pilot_cholesky(link, correlation, noise_var)
-    return from_real_basis(join(cho_solve((factor, True), split(to_real_basis(y)))))
-
-
-def _to_all_subcarriers(
-    link: Link,
-    correlation: Complex[Array, "user #beam lag"],
+    spectrum: Float[Array, "user #beam delay"],
     z: Complex[Array, "cover beam pilot"],
-) -> Complex[Array, "user beam subcarrier"]:
-    """``R_ub P^T C_u^H z_b``, with ``R`` as the corner of a circulant matrix of twice its size."""
-    dmrs, size = link.dmrs, link.dmrs.num_subcarriers
+    beams: Beams | None = None,
+) -> Channels:
+    """``R_ub P^T C_u^H z_b`` on the antennas. Without ``beams``, each antenna is one."""
+    dmrs, size, covers = link.dmrs, spectrum.shape[-1], link.dmrs.covers
+    first = dmrs.pilot_subcarriers[:, :1]
+    turn = code_turn(link, dmrs.num_subcarriers)
+    decode = (dmrs.frequency_code[:, :1] * turn / np.take_along_axis(turn, first, 1)).conj()
+    # The comb of a cover begins on subcarrier ``first``, and z counts from there.
+    shift = np.exp(2j * np.pi * first[covers.members[:, 0]] * np.arange(size) / size)
+    matched = over_delays(dmrs, z, size) * shift[:, None].astype(z.dtype)
 
-    def convolve(user: tuple[Array, ...]) -> Complex[Array, "beam subcarrier"]:
-        column, cover, code, subcarriers = user
-        spread = jnp.zeros((z.shape[1], 2 * size), z.dtype).at[:, subcarriers].set(z[cover] * code)
-        one_sided = jnp.pad(column.at[:, 0].multiply(0.5), ((0, 0), (0, size)))
-        spectrum, seen = jnp.split(jnp.fft.fft(jnp.vstack([one_sided, spread])), [len(column)])
-        return jnp.fft.ifft(2 * spectrum.real * seen)[:, :size]
+    def of_user(user: tuple[Array, Array, Array]) -> Complex[Array, "subcarrier antenna"]:
+        power, cover, undo_code = user
+        h = (jnp.fft.fft(power * matched[cover])[:, : dmrs.num_subcarriers] * undo_code).T
+        return h if beams is None else complex_matmul(h, beams[cover].T)
 
-    of_user, subcarriers = (
-        x.astype(np.int32) for x in (dmrs.covers.of_user, dmrs.pilot_subcarriers)
-    )
-    return jax.lax.map(convolve, (correlation, of_user, dmrs.frequency_code.conj(), subcarriers))
+    users = spectrum, covers.of_user.astype(np.int32), decode.astype(z.dtype)
+    return map_items(of_user, users).reshape(link.channel_shape)

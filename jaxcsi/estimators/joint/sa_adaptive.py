@@ -1,29 +1,55 @@
 """The joint estimator with a prior that is learned again from each slot."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
 from jaxcsi._tracing import check_range, settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import filter_beams, into_beams
-from jaxcsi.estimators.joint.relearn import relearn, to_correlation, to_spectrum
-from jaxcsi.estimators.joint.sa_joint import BeamPrior, beam_prior
-from jaxcsi.estimators.prior import (
-    at_unit_power,
-    generic_correlation,
-    sum_over_covers,
-    with_code,
-)
+from jaxcsi.estimators.joint.beam_filter import filter_beams, grid_size, into_beams
+from jaxcsi.estimators.joint.beam_paths import Beams, beam_paths
+from jaxcsi.estimators.joint.profile import generic_profile
+from jaxcsi.estimators.joint.relearn import relearn
+from jaxcsi.estimators.joint.sharing import database_weight, share_out
+from jaxcsi.estimators.prior import CYCLIC_PREFIX, at_unit_power, sum_over_covers
+from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
 
+# The delay grid is so many times finer than the band resolves.
+_OVERSAMPLING = 4
 # How far above the prior a delay's power may plausibly lie: one cluster on one point of the grid.
 _CONCENTRATION = 100.0
 # Learning assumes no better SNR than this, where single precision still resolves its statistics.
 _MAX_LEARNING_SNR = 1e3
+# The least power of a delay, so that ratios of spectra exist.
+_LEAST_POWER = 1e-12
+# The least share of the received power that is taken for signal.
+_LEAST_SIGNAL = 1e-3
+
+
+class Start(NamedTuple):
+    """The prior before the slot. Spectra have their users' codes, and unit power for a mean user.
+
+    Attributes:
+        beams: Each cover's beams.
+        trusted: Each user's delay spectrum in each of them, as the database has it.
+        doubted: What each user has in every beam besides, in case the database is wrong.
+        generic: The generic profiles of each cover's users.
+        known: The share of each cover's power that lies on paths of the database.
+        noise_var: The noise on a pilot, at the slot's own scale.
+    """
+
+    beams: Beams
+    trusted: Float[Array, "user beam delay"]
+    doubted: Float[Array, "user 1 delay"]
+    generic: Float[Array, "cover delay"]
+    known: Float[Array, " cover"]
+    noise_var: Scalar
 
 
 @settings
@@ -47,34 +73,49 @@ class SaAdaptive:
         check_range("rounds", self.rounds, 0, 1000)
         check_range("doubt", self.doubt, 1e-6, 1)
 
-    def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> tuple[BeamPrior, Scalar]:
-        """The starting prior at unit power, and the noise variance as it was given."""
-        return beam_prior(link, *at_unit_power(scsi, noise_var)), noise_var
+    def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Start:
+        """The starting prior; see :class:`Estimator`."""
+        dmrs, size = link.dmrs, grid_size(link.dmrs, _OVERSAMPLING)
+        beams, paths = beam_paths(link, at_unit_power(scsi, noise_var)[0])
+        power = paths.total_power
+        scale = 1 / jnp.maximum(power.mean(), jnp.finfo(power.dtype).tiny)
+        code_delay = np.asarray(-dmrs.cyclic_shift / dmrs.code_period, power.dtype)
+        # If the database is wrong, a user may be on time however late its stored paths begin.
+        origin = jnp.minimum(paths.unseen.origin, 0) + code_delay
+        generic = jax.vmap(lambda at: generic_profile(at, CYCLIC_PREFIX).spectrum(size))(origin)
+        paths = paths.delayed(link, code_delay)
+        trusted = map_items(lambda user: scale * user.spectrum(link, size), paths)
+        doubted = (self.doubt * scale * power[:, None] * generic + _LEAST_POWER)[:, None]
+        generic, unseen, total = (
+            sum_over_covers(link, x) for x in (generic, scale * paths.unseen_power, scale * power)
+        )
+        known = (total - unseen) / (total + _LEAST_POWER)
+        return Start(beams, trusted, doubted, generic, known, noise_var / dmrs.num_symbols)
 
-    def apply(self, link: Link, state: tuple[BeamPrior, Scalar], y: Received) -> Channels:
-        """Learn from one slot and filter it."""
-        (beams, correlation, _), noise_var = state
-        dmrs, tiny = link.dmrs, jnp.finfo(y.dtype).tiny
-        y_beam = into_beams(link, beams, y)
+    def apply(self, link: Link, state: Start, y: Received) -> Channels:
+        """Learn from one slot and filter it; see :class:`Estimator`."""
+        dmrs, y_beam = link.dmrs, into_beams(link, state.beams, y)
 
         # Work at unit power per user, as received: the database's own scale may be wrong too.
-        received = squared_magnitude(y_beam).mean() * len(beams) / dmrs.num_users
-        scale = jnp.maximum(received, tiny)
-        noise_var = noise_var / (dmrs.num_symbols * scale)
-        signal = jnp.maximum(1 - noise_var * len(beams) / dmrs.num_users, 1e-3)
-        power = correlation[..., :1].real.mean(axis=1, keepdims=True)
-        generic = jnp.asarray(generic_correlation(dmrs.num_subcarriers), y.dtype)
-        start = (correlation + self.doubt * power * generic) / jnp.maximum(power.mean(), tiny)
-        with_generic = jnp.concatenate([start, jnp.tile(generic, (dmrs.num_users, 1, 1))], axis=1)
-        spectra = signal * (to_spectrum(with_code(link, with_generic)) + 1e-10)
-
-        of_user, of_cover = spectra[:, :-1], sum_over_covers(link, spectra)
-        prior, plausible = of_cover[:, :-1], of_cover[:, :-1].mean(axis=1) + of_cover[:, -1]
+        per_user = len(y_beam) / dmrs.num_users
+        scale = jnp.maximum(per_user * squared_magnitude(y_beam).mean(), jnp.finfo(y.dtype).tiny)
+        noise_var = state.noise_var / scale
+        signal = jnp.maximum(1 - per_user * noise_var, _LEAST_SIGNAL)
         learning_noise = jnp.maximum(noise_var, 1 / _MAX_LEARNING_SNR)
-        learned = jax.lax.map(
-            lambda c: relearn(link, c[0], c[1], learning_noise, c[2], self.rounds),
-            (prior, _CONCENTRATION * plausible, y_beam * jax.lax.rsqrt(scale)),
-        )
-        owned = of_user * (learned / prior)[dmrs.covers.of_user]
-        correlation = with_code(link, to_correlation(owned), undo=True)
-        return filter_beams(link, beams, correlation, noise_var, y_beam)
+
+        def gains(cover: tuple[Array, ...]) -> tuple[Float[Array, "beam delay"], Array]:
+            start, generic, known, pilots = cover
+            prior = signal * start
+            pooled = prior.mean(axis=0)
+            plausible = _CONCENTRATION * (pooled + signal * generic)
+            evidence = relearn(dmrs, pooled, plausible, learning_noise, pilots, self.rounds)
+            learned = share_out(link, prior, known, evidence, learning_noise)
+            kept = known * database_weight(pooled, evidence, learning_noise, dmrs.num_pilots)
+            return (1 - kept) * learned / start, signal * kept[None]
+
+        start = sum_over_covers(link, state.trusted) + sum_over_covers(link, state.doubted)
+        covers = start, state.generic, state.known, y_beam * jax.lax.rsqrt(scale)
+        learned, kept = (x[dmrs.covers.of_user] for x in map_items(gains, covers))
+        # Users share each delay and beam as they do in the prior.
+        spectrum = learned * (state.trusted + state.doubted) + kept * state.trusted
+        return filter_beams(link, state.beams, spectrum, noise_var, y_beam)

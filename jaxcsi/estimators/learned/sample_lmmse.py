@@ -13,7 +13,8 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import Beams, into_beams
+from jaxcsi.estimators.joint.beam_filter import into_beams
+from jaxcsi.estimators.joint.beam_paths import Beams
 from jaxcsi.estimators.learned.spectra import beams_of, periodogram, row_covariance, wiener_estimate
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, generic_correlation, sum_over_covers
 from jaxcsi.linalg import rounding

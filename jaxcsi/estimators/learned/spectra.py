@@ -16,7 +16,9 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import Beams, filter_beams, into_beams
+from jaxcsi.estimators.joint.beam_filter import filter_beams, grid_size, into_beams, to_spectrum
+from jaxcsi.estimators.joint.beam_paths import Beams
+from jaxcsi.estimators.prior import with_code
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import complex_matmul
@@ -121,7 +123,8 @@ def wiener_estimate(
     y_beam: Complex[Array, "cover beam pilot"],
 ) -> Channels:
     """One Wiener filter for each beam, joint over a cover's users."""
-    return filter_beams(link, beams, correlation.astype(y_beam.dtype), noise_var, y_beam)
+    spectrum = to_spectrum(with_code(link, correlation.astype(y_beam.dtype)), grid_size(link.dmrs))
+    return filter_beams(link, beams, spectrum, noise_var, y_beam)
 
 
 class BeamSlot(NamedTuple):

@@ -56,6 +56,8 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
             )
             legend[curve.label] = Line2D([], [], **curve.style | lone)
 
+    # A bent scale would distort what the caller has drawn on these axes.
+    were_empty = not any(axes.has_data() for axes, _ in panels)
     for (axes, _), panel in zip(panels, curves, strict=True):
         _draw_panel(axes, panel, view, numeric)
         categories = view.kind == "curves" and not numeric
@@ -67,7 +69,7 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
     if is_logarithmic(view.values):
         set_rate_axis([axes for axes, _ in panels], values)
     level = failure_level(view.values, values)
-    if level is not None:
+    if level is not None and were_empty:
         compress_above([axes for axes, _ in panels], level)
         legend["Compressed scale"] = Patch(facecolor=BAND_COLOUR, edgecolor="0.5", linewidth=0.6)
     return legend

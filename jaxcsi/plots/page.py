@@ -25,7 +25,8 @@ _LEGEND_ROW_EM = 1.58
 _LINE_EM = 1.25
 # A legend below the panels is set smaller rather than have more rows than this.
 _FEW_ROWS = 4
-_SMALLER_PT = (7.0, 6.0)
+_SMALLER_PT = (7.0,)
+_SMALLER_IN_FIXED_HEIGHT_PT = (7.0, 6.0)
 _LEAST_PANEL_IN = 1.0
 # Small type grows by a few per cent when the figure is saved at another resolution.
 _LEGEND_SHARE = 0.95
@@ -103,7 +104,8 @@ def add_margins(
         legend = add_legend(figure, entries, formulas, loc="upper right", ncols=columns, **plain)
         right = legend.get_window_extent().width / figure.dpi + 2 * _MARGIN_IN
     elif entries:
-        legend = _legend_below(figure, entries, formulas)
+        smaller_pt = _SMALLER_IN_FIXED_HEIGHT_PT if size and size.height else _SMALLER_PT
+        legend = _legend_below(figure, entries, formulas, smaller_pt)
         bottom = legend.get_window_extent().height / figure.dpi + _MARGIN_IN / 2
     top = _add_heading(figure, *heading, width + right)
     if right:
@@ -134,7 +136,12 @@ def _add_heading(figure: Figure, title: str, note: str, width_in: float) -> floa
     return top_in
 
 
-def _legend_below(figure: Figure, entries: Mapping[str, Artist], formulas: Sequence[str]) -> Legend:
+def _legend_below(
+    figure: Figure,
+    entries: Mapping[str, Artist],
+    formulas: Sequence[str],
+    smaller_pt: Sequence[float],
+) -> Legend:
     """The legend in the largest type that needs few rows, or else in the fewest rows."""
     width_in = _LEGEND_SHARE * figure.get_figwidth()
     tight = {"frameon": False, "columnspacing": 1.0, "handletextpad": 0.5, "labelspacing": 0.3}
@@ -152,7 +159,7 @@ def _legend_below(figure: Figure, entries: Mapping[str, Artist], formulas: Seque
 
     usual_pt = font_pt("legend.fontsize")
     found: list[tuple[int, float, int]] = []
-    for size_pt in (usual_pt,) if is_users_size("legend.fontsize") else (usual_pt, *_SMALLER_PT):
+    for size_pt in (usual_pt,) if is_users_size("legend.fontsize") else (usual_pt, *smaller_pt):
         columns = 0
         while columns < len(entries) and fits(entries, size_pt, columns + 1):
             columns += 1

@@ -180,16 +180,30 @@ def _make_panels(figure: Figure, view: View, size: Size | None) -> Panels:
     x_label, y_label = _axis_labels(view)
     label_pt = font_pt("axes.labelsize")
     across, upright = (characters_in(0.85 * inches, label_pt) for inches in (width, height))
+    titles = _panel_titles(view, places, across)
     panels: Panels = []
     for slot, where in places.items():
         first = panels[0][0] if panels else None
         axes = figure.add_subplot(rows, columns, slot + 1, sharex=first, sharey=first)
         leftmost = slot % columns == 0 or slot - 1 not in places
-        title = _wrapped(describe(view.values, where), across)
-        dress(axes, title, _wrapped(x_label, across), _wrapped(y_label * leftmost, upright))
+        dress(axes, titles[slot], _wrapped(x_label, across), _wrapped(y_label * leftmost, upright))
         axes.tick_params(labelleft=leftmost)
         panels.append((axes, where))
     return panels
+
+
+def _panel_titles(view: View, places: dict[int, Where], characters: int) -> dict[int, str]:
+    """Each title in one line, else in a line for each dimension, else without their names."""
+    for separator, brief in ((", ", False), (",\n", False), (", ", True)):
+        titles = {
+            slot: separator.join(describe(view.values, {dim: i}, brief) for dim, i in where.items())
+            for slot, where in places.items()
+        }
+        if all(len(line) <= characters for title in titles.values() for line in title.split("\n")):
+            return titles
+        if len(view.panels) < 2:  # a lone value says too little without its name
+            break
+    return {slot: _wrapped(title, characters) for slot, title in titles.items()}
 
 
 def _wrapped(words: str, characters: int) -> str:

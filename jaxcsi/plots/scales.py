@@ -17,6 +17,8 @@ _BAND_SHARE = 0.18
 # A curve fails where its error is over half the channel's power and ten times the usual one.
 _FAILED_DB = -3.0
 _BEHIND_DB = 10.0
+# At the harder points, such as a low SNR, a sound method that does not denoise is far behind too.
+_BEHIND_WHERE_HARD_DB = 25.0
 
 
 def tick_labels(data: xr.DataArray, dimension: str) -> list[str]:
@@ -109,7 +111,8 @@ def failure_level(metric: xr.DataArray, curves: np.ndarray) -> float | None:
         return None
     curves = curves[np.isfinite(curves).any(axis=1)][:, np.isfinite(curves).any(axis=0)]
     usual = np.nanquantile(curves, 0.5, axis=0, method="lower")
-    failing = ((curves > _FAILED_DB) & (curves > usual + _BEHIND_DB)).any(axis=1)
+    allowed_db = np.where(usual > np.median(usual), _BEHIND_WHERE_HARD_DB, _BEHIND_DB)
+    failing = ((curves > _FAILED_DB) & (curves > usual + allowed_db)).any(axis=1)
     if failing.all():
         return None
     low, level, high = np.nanmin(curves), np.nanmax(curves[~failing]), np.nanmax(curves)

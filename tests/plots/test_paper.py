@@ -78,6 +78,26 @@ def test_the_users_axes_get_the_curves_and_keep_what_they_had(result):
         plot(data, ax=left, panels="estimator")
 
 
+def test_a_failing_method_does_not_bend_the_users_own_curves(result):
+    data = result(estimator=PAIR, snr_db=SNR)
+    data.nmse_db[0] = 25
+    empty, used = Figure().subplots(1, 2)
+    used.plot([0, 20], [0, -20])
+    for axes in (empty, used):
+        plot(data, ax=axes)
+    assert (empty.get_yscale(), used.get_yscale()) == ("function", "linear")
+
+
+@pytest.mark.parametrize(
+    ("size", "title"),
+    [("page", "scenario = uma-los,\nspatial correlation = smooth"), ("column", "uma-los, smooth")],
+)
+def test_a_narrow_panel_gets_a_title_that_fits(result, size, title):
+    data = result(scenario=["uma-los", "cdl-a"], spatial_correlation=["smooth", "off"], snr_db=SNR)
+    figure = plot(data, size=size, panels=["scenario", "spatial_correlation"])
+    assert figure.axes[0].get_title() == title
+
+
 @pytest.mark.parametrize("own_axes", [False, True])
 def test_fonts_are_never_type_3(result, own_axes):
     figure = plot(result(snr_db=SNR), ax=Figure().subplots() if own_axes else None)

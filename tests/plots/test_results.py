@@ -101,9 +101,10 @@ def test_a_failing_curve_stays_in_view_and_leaves_the_rest_most_of_the_height(re
     assert "Compressed scale" in legend(figure)
 
 
-def test_curves_that_are_only_poor_keep_a_linear_scale(result):
+@pytest.mark.parametrize("better", [[-3, -14, -30], [-10, -14, -18]])
+def test_curves_that_are_only_poor_keep_a_linear_scale(result, better):
     data = result(estimator=PAIR, snr_db=SNR)
-    data.nmse_db[:] = [[4, -5, -12], [-3, -14, -30]]
+    data.nmse_db[:] = [[4, -5, -12], better]
     assert draw_result(data).axes[0].get_yscale() == "linear"
 
 

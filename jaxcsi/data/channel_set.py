@@ -95,7 +95,7 @@ class ChannelSet:
 
     @property
     def num_channels(self) -> int:
-        """The length of the first axis: the positions, times the antennas of a user."""
+        """The length of the first axis, which is the positions times the antennas of a user."""
         return len(self.values)
 
     @property

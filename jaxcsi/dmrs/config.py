@@ -81,12 +81,12 @@ class Dmrs:
 
     @property
     def num_users(self) -> int:
-        """``K``."""
+        """The number of ports, ``K``."""
         return len(self.ports)
 
     @property
     def num_subcarriers(self) -> int:
-        """``N_c``."""
+        """The subcarriers of the whole allocation, ``N_c``."""
         return SUBCARRIERS_PER_PRB * self.num_prb
 
     @property
@@ -117,7 +117,7 @@ class Dmrs:
 
     @property
     def time_code(self) -> Int[np.ndarray, "user symbol"]:
-        """``w_t``."""
+        """Each user's sign on each DMRS symbol, ``w_t``."""
         flipped = np.array(self.ports) // (2 * self.num_groups) % 2
         return 1 - 2 * np.outer(flipped, np.arange(self.num_symbols))
 

@@ -60,7 +60,7 @@ def block_centres(dmrs: Dmrs) -> Float[np.ndarray, "user block"]:
 def despread(
     dmrs: Dmrs, y: Complex[Array, "symbol subcarrier row column"]
 ) -> Complex[Array, "user block row column"]:
-    """Each user's channel at :func:`block_centres`, exact where it is flat over a block.
+    """Each user's channel at the centre of each code block, exact where it is flat over one.
 
     Args:
         dmrs: The ports and the bandwidth.

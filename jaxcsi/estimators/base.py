@@ -37,8 +37,15 @@ class Estimator(Protocol):
         ...         return 1 / (1 + noise_var / 8)
         ...     def apply(self, link, state, y):
         ...         return state * Trivial().apply(link, None, y)
-        >>> Study(estimator=["trivial", Shrunk], trials=8).trials
-        8
+        >>> link = Link(dmrs=Dmrs(ports=(0,), num_prb=1))
+        >>> @jax.jit
+        ... def through(h):
+        ...     state = Shrunk().prepare(link, None, noise_var=8.0)
+        ...     return Shrunk().apply(link, state, transmit(link.dmrs, h))
+        >>> np.allclose(through(np.ones(link.channel_shape, np.complex64)), 0.5, atol=1e-5)
+        True
+
+        ``run_sweep(estimator=["trivial", Shrunk])`` would score it.
     """
 
     database: ClassVar[DatabaseUse]

@@ -19,7 +19,8 @@ class Study:
     """A checked, immutable description of a sweep.
 
     Args:
-        **keywords: The keys of a study file. A list makes a field an axis.
+        **keywords: The keys of a study file, which docs/studies.md lists. A list makes a field
+            an axis.
 
     Raises:
         InputError: For an unknown key or a value that cannot be used.

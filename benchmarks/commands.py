@@ -2,9 +2,10 @@
 
 import contextlib
 import importlib
+import json
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -71,59 +72,63 @@ def command(words: np.ndarray, checkout: str, out: str) -> Values:
     """Time a command of the jaxcsi in ``checkout``, its imports and compilation included."""
 
     def run() -> Values:
-        main = _command_line(checkout)
+        _import_from(checkout)
+        from jaxcsi.cli import main
+
         with Compilations().listening() as compilations:
             main([*words.tolist(), "--out", out], standalone_mode=False)
         return compilations.summary()
 
     seconds, summary = once(run)
-    return {"seconds": seconds, **summary, **(_accuracy(out) if words[0] == "sweep" else {})}
+    if words[0] == "sweep":
+        import xarray as xr
+
+        summary |= _accuracy(xr.load_dataset(out, engine="h5netcdf"))
+    return {"seconds": seconds, **summary}
 
 
-def sweeps(studies: np.ndarray, drops: int, checkout: str, out: str) -> Values:
-    """For each study the CPU time of its compiled steps, that of the rest, and its accuracy.
+def sweeps(studies: np.ndarray, checkout: str) -> Values:
+    """For each study the CPU time of each compiled step, that of the rest, and its accuracy.
 
-    The rest is what is done once: planning, tracing, compiling and writing the result.
+    The studies' keys and the rows are JSON. The rest is done once: planning, tracing and compiling.
     """
-    main = _command_line(checkout)
+    jaxcsi = _import_from(checkout)
     import jax
 
     is_release = (Path(checkout) / "jaxcsi/sweep/devices.py").exists()
     module = "jaxcsi.sweep.devices" if is_release else "jaxcsi.run.runner"
     runner = importlib.import_module(module).Runner
-    step, compilations, steps_s, rows = runner.__call__, Compilations(), [], []
+    call, compilations, rows = runner.__call__, Compilations(), []
+    by_step_s: dict[str, float] = defaultdict(float)
 
-    def timed(self: Any, *arguments: Any, **keywords: Any) -> Any:
+    def timed(self: Any, step: Any, *arguments: Any, **keywords: Any) -> Any:
         start = time.process_time() - compilations.cpu_s
-        result = jax.block_until_ready(step(self, *arguments, **keywords))
+        result = jax.block_until_ready(call(self, step, *arguments, **keywords))
         if not self.is_dry:
-            steps_s.append(time.process_time() - compilations.cpu_s - start)
+            by_step_s[step.__name__] += time.process_time() - compilations.cpu_s - start
         return result
 
     with mock.patch.object(runner, "__call__", timed), compilations.listening():
-        for study in studies.tolist():
-            result, start = f"{out}-{Path(study).stem}.nc", time.process_time()
-            steps_s.clear()
-            main(["sweep", study, f"--set=trials={drops}", "--out", result], standalone_mode=False)
-            rest_s = time.process_time() - start - sum(steps_s)
-            accuracy = {"nmse_db": np.nan, "scsi_error_db": np.nan} | _accuracy(result)
-            rows.append({"steps_s": sum(steps_s), "rest_s": rest_s, **accuracy})
-    return {name: [row[name] for row in rows] for name in rows[0]}
+        for keys in map(json.loads, studies.tolist()):
+            by_step_s.clear()
+            start = time.process_time()
+            result = jaxcsi.run_sweep(jaxcsi.Study(**keys), progress=False)
+            steps_s = sum(by_step_s.values())
+            times = {"steps_s": steps_s, "rest_s": time.process_time() - start - steps_s}
+            rows.append(times | {"by_step_s": dict(by_step_s)} | _accuracy(result))
+    return {"rows": json.dumps(rows)}
 
 
-def _command_line(checkout: str) -> Any:
+def _import_from(checkout: str) -> Any:
     if "jaxcsi" not in sys.modules:
         sys.path.insert(0, checkout)
-    import jaxcsi.cli
+    import jaxcsi
 
     if not Path(jaxcsi.__file__).resolve().is_relative_to(checkout):
         raise RuntimeError(f"{checkout} holds no jaxcsi; found {jaxcsi.__file__} instead.")
-    return jaxcsi.cli.main
+    return jaxcsi
 
 
-def _accuracy(result: str) -> Values:
+def _accuracy(result: Any) -> Values:
     """The means in dB over all points of a result."""
-    import xarray as xr
-
-    with xr.open_dataset(result, engine="h5netcdf") as data:
-        return {n: float(data[n].mean()) for n in ("nmse_db", "scsi_error_db") if n in data}
+    return {n: float(result[n].mean()) for n in ("nmse_db", "scsi_error_db") if n in result}

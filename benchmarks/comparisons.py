@@ -1,11 +1,26 @@
 """The parts that set jaxcsi beside NumPy, Sionna or the machine's peak."""
 
+import json
+import sys
+from functools import partial
+from pathlib import Path
+
 import numpy as np
 
-from benchmarks.harness import CORES, Report, Run, figure, line, ratio
+from benchmarks.harness import (
+    NotMeasuredError,
+    Report,
+    Run,
+    figure,
+    line,
+    ratio,
+    run_module,
+    side_by_side,
+)
 from benchmarks.worker import Values
 
 ESTIMATORS = ("sa-bce", "sa-wbce", "sa-joint", "sa-adaptive")
+UPLINK_ROWS = ("uplink-chain", "uplink-decoder")
 
 
 def slot(run: Run, name: str, num_prb: int | None = None) -> Values:
@@ -35,7 +50,7 @@ def trial(run: Run) -> Report:
     return Report(
         "One more trial: a noise draw, an estimate with cached filters and its NMSE",
         [line("NumPy, complex64", cached), line("`sa-bce` in `evaluate`", ours)],
-        [ratio("NumPy with cached filters / one more `sa-bce` trial", cached, ours)],
+        [ratio("Cached NumPy / another `sa-bce` trial", cached, ours)],
         f"jaxcsi's time is the slope from {few} to {many:,} trials.",
     )
 
@@ -45,16 +60,11 @@ def _vstd_setting(run: Run) -> Values:
     return {"smoothing": smoothing, "max_paths": max_paths, "cells": cells}
 
 
-def _core_counts(run: Run) -> dict[str, int]:
-    return {"all cores": CORES} | ({} if run.quick else {"one core": 1})
-
-
 def vstd(run: Run) -> Report:
-    """VSTD against NumPy from the Gram matrix, on all cores and on one."""
+    """VSTD against NumPy from the Gram matrix."""
     setting = _vstd_setting(run)
     sides = {
-        (name, label): run.side(f"{module}.vstd", run.drop, cores=cores, **setting)
-        for label, cores in _core_counts(run).items()
+        name: run.side(f"{module}.vstd", run.drop, **setting)
         for name, module in (("NumPy", "numpy_baseline"), ("`vstd`", "jax_side"))
     }
     found = np.stack([side["found"] for side in sides.values()])
@@ -65,11 +75,8 @@ def vstd(run: Run) -> Report:
         "VSTD for each of {cells} cells: smoothing {smoothing}, {max_paths} paths".format(
             **setting
         ),
-        [line(", ".join(key), side) for key, side in sides.items()],
-        [
-            ratio(f"NumPy's VSTD / `vstd`, {label}", sides["NumPy", label], sides["`vstd`", label])
-            for label in _core_counts(run)
-        ],
+        list(map(line, sides, sides.values())),
+        [ratio("NumPy's VSTD / `vstd`", *sides.values())],
     )
 
 
@@ -99,9 +106,27 @@ def sionna(run: Run) -> Report:
     """UMa channels against Sionna; needs --sionna."""
     theirs, ours = (run.side(f"{m}.uma_channels", run.drop) for m in ("sionna_peer", "jax_side"))
     power = [side["tap_power"].sum(axis=1).mean() for side in (theirs, ours)]
-    accuracy = "Mean power {:.1f}/{:.1f}".format(*10 * np.log10(power))
+    accuracy = "Power {:.1f}/{:.1f}".format(*10 * np.log10(power))
     return Report(
         f"A spatially consistent UMa line-of-sight scene at {len(ours['tap_power'])} positions",
         [line(theirs["versions"], theirs), line("jaxcsi", ours)],
-        [figure("Sionna's UMa taps / jaxcsi's", theirs["seconds"] / ours["seconds"], accuracy)],
+        [figure("Sionna / jaxcsi, UMa taps", theirs["seconds"] / ours["seconds"], accuracy)],
     )
+
+
+def uplink(run: Run) -> dict[str, Report]:
+    """Both rows of benchmarks.uplink, each on a core of its own; needs --sionna."""
+    if run.sionna is None:
+        raise NotMeasuredError("it needs --sionna PYTHON.")
+    options = [f"--sionna={run.sionna}", *["--quick"] * run.quick]
+
+    def measure(row: str) -> Values:
+        out = run.scratch / f"{row}.json"
+        run_module(Path(sys.executable), "benchmarks.uplink", row, f"--out={out}", *options)
+        return json.loads(out.read_text(encoding="utf-8"))[row]
+
+    entries = side_by_side(run, [partial(measure, row) for row in UPLINK_ROWS])
+    return {
+        row: Report(entry["title"], entry["table"], entry["figures"], entry["note"])
+        for row, entry in zip(UPLINK_ROWS, entries, strict=True)
+    }

@@ -17,7 +17,7 @@ def band(run: Run) -> Report:
             line(f"`{name}`, {narrow} PRB", small),
             line(f"`{name}`, {4 * narrow} PRB", large),
         ]
-        figures.append(ratio(f"`{name}`, {4 * narrow} / {narrow} PRB", large, small))
+        figures.append(ratio(f"`{name}`, {4 * narrow}/{narrow} PRB", large, small))
     return Report("One slot with fresh statistics, under a plain `jax.jit`", table, figures)
 
 
@@ -34,7 +34,7 @@ def antennas(run: Run) -> Report:
     return Report(
         f"One slot with fresh statistics, under a plain `jax.jit`: {num_prb} PRB, true rays",
         [line(f"`{name}`, {array}", side) for array, side in sides.items()],
-        [ratio(f"`{name}`, {' / '.join(sides)} antennas", *sides.values())],
+        [ratio(f"`{name}`, {'/'.join(sides)} antennas", *sides.values())],
     )
 
 
@@ -45,12 +45,12 @@ def _tenfold(run: Run, what: str, few: int, words_for: dict[int, list[str]]) -> 
         out = str(run.scratch / f"{what}-{turn}.nc")
         where = {"checkout": str(ROOT), "cache": what, "out": out}
         sides.append(run.side("commands.command", words=words_for[count], **where))
-    name = f"`{words_for[few][0]}`, {10 * few:,} / {few:,} {what}"
+    name = f"{10 * few:,}/{few:,} {what}"
     return Report(
         f"The whole command `jaxcsi {words_for[few][0]}` at ten times the {what}",
         [line(f"{k * few:,} {what}", side) for k, side in zip((1, 10), sides[1:], strict=True)],
         [
-            figure(f"{name}: {what}", sides[2][key] / sides[1][key])
+            figure(f"{name}, {what}", sides[2][key] / sides[1][key])
             for what, key in (("time", "seconds"), ("memory", "peak_mb"))
         ],
     )

@@ -12,7 +12,8 @@ import platform
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -69,9 +70,8 @@ class Run:
         """What ``module.function`` returns in a new process, with that process's ``peak_mb``.
 
         It gets those of the drop's arrays and of ``arguments`` that it names, and ``budget_s``,
-        the time for which to repeat its call. Three arguments set the process up: ``cores`` holds
-        it to so many, from ``first_core`` on, and ``cache`` names a compilation cache that starts
-        empty in each run.
+        the time for which to repeat its call. Two arguments set the process up: ``cores`` holds
+        it to so many, and ``cache`` names a compilation cache that starts empty in each run.
         """
         common = {"budget_s": 0.01 if self.quick else 1.0, "cores": CORES}
         return load(self._call(target, drop, common | arguments))
@@ -95,22 +95,39 @@ class Run:
     def _spawn(self, python: Path | None, target: str, files: list[Path], setup: Values) -> None:
         if python is None:
             raise NotMeasuredError("it needs --sionna PYTHON.")
-        environment = {k: v for k, v in os.environ.items() if not k.startswith(_TUNING)}
-        if "cache" in setup:
-            environment["JAX_COMPILATION_CACHE_DIR"] = str(self.scratch / f"{setup['cache']}-cache")
-        else:
-            environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
-        words = [python, "-m", "benchmarks.worker", target, *files]
-        with _held_to(setup.get("cores", CORES), setup.get("first_core", 0)):
-            done = subprocess.run(words, cwd=ROOT, env=environment, capture_output=True, text=True)
-        if done.returncode:
-            raise NotMeasuredError(
-                f"{target} exited with {done.returncode}:\n{done.stderr[-2000:]}"
-            )
+        cache = self.scratch / f"{setup['cache']}-cache" if "cache" in setup else None
+        with _held_to(setup.get("cores", CORES)):
+            run_module(python, "benchmarks.worker", target, *files, cache=cache)
+
+
+def run_module(python: Path, module: str, *words: str | Path, cache: Path | None = None) -> None:
+    """Run a module with nothing tuned, and with no compilation cache but ``cache``."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(_TUNING)}
+    if cache:
+        environment["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+    else:
+        environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    command = [python, "-m", module, *words]
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    if done.returncode:
+        raise NotMeasuredError(f"{words[0]} exited with {done.returncode}:\n{done.stderr[-2000:]}")
+
+
+def side_by_side(run: Run, works: Sequence[Callable[[], Values]]) -> list[Values]:
+    """Do each work on a core of its own, for sides that measure CPU time and not the clock."""
+    if run.quick or len(works) > CORES:
+        return [work() for work in works]
+
+    def on_core(place: int) -> Values:
+        with _held_to(1, place):
+            return works[place]()
+
+    with ThreadPoolExecutor(len(works)) as pool:
+        return list(pool.map(on_core, range(len(works))))
 
 
 @contextlib.contextmanager
-def _held_to(count: int, first: int) -> Iterator[None]:
+def _held_to(count: int, first: int = 0) -> Iterator[None]:
     """Hold this thread, and so the processes that it starts, to some of its cores.
 
     XLA and BLAS both start as many threads as there are cores that they may use.
@@ -161,6 +178,7 @@ def line(name: str, side: Values, **more: Any) -> Values:
         "seconds": "Time (s)",
         "compile_s": "Compilation (s)",
         "steps_s": "Compiled steps (s)",
+        "whole_s": "Scaled to the figure (s)",
         "rest_s": "Done once (s)",
         "peak_mb": "Peak memory (MB)",
         "nmse_db": "NMSE (dB)",
@@ -177,8 +195,8 @@ def figure(name: str, value: float, accuracy: str = "") -> Values:
 def ratio(name: str, top: Values, bottom: Values, key: str = "seconds") -> Values:
     """The figure of one side's ``key`` over another's, with their accuracies in that order."""
     accuracies = [
-        f"{label} {top[measure]:.1f}/{bottom[measure]:.1f}"
-        for measure, label in (("nmse_db", "NMSE"), ("scsi_error_db", "SCSI error"))
+        f"{label}{top[measure]:.1f}/{bottom[measure]:.1f}"
+        for measure, label in (("nmse_db", ""), ("scsi_error_db", "SCSI "))
         if measure in top and measure in bottom
     ]
     # In a quick run the sides share a process, and the second may have nothing to compile.

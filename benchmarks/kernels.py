@@ -81,26 +81,22 @@ def hot_kernels(
     """For each kernel its seconds and real operations."""
     rows = {}
 
-    def measure(name: str, kernel: Callable[..., Any], *arguments: Any, flops: float = 0) -> Any:
+    def measure(name: str, kernel: Callable[..., Any], *arguments: Any) -> Any:
         with tuned_for("cpu"):
-            flops = flops or count_flops(jax.make_jaxpr(kernel)(*arguments).jaxpr)
+            flops = count_flops(jax.make_jaxpr(kernel)(*arguments).jaxpr)
             timing, result = time_jitted(kernel, *arguments, budget_s=budget_s / 3)
         rows[name] = timing["seconds"], flops
         return result
 
     link, scsi = link_of(h), scsi_of(paths, extras, diffuse_power)
-    state = measure("`sa-bce`'s `prepare`", partial(SaBce().prepare, link), scsi, NOISE_VAR)
-    measure("`sa-bce`'s `apply`", partial(SaBce().apply, link), state, y)
+    state = measure("`SaBce.prepare`", partial(SaBce().prepare, link), scsi, NOISE_VAR)
+    measure("`SaBce.apply`", partial(SaBce().apply, link), state, y)
 
-    cells, (_, k2, k3) = soundings[:_CELLS], smoothing.tolist()
-    _, count, size, array_rows, columns = cells.shape
-    # The first block row and column are whole sums; each other block adds a column and drops one.
-    columns_summed = (2 * k3 - 1) * (columns - k3 + 1) + 2 * (k3 - 1) ** 2
-    flops = 4 * (size * k2) ** 2 * count * (array_rows - k2 + 1) * columns_summed * len(cells)
+    cells = soundings[:_CELLS]
     gram = partial(smoothed_gram, smoothing=tuple(smoothing.tolist()))
     # A product reads every entry, and spares the memory of keeping them.
     grams = partial(map_items, lambda cell: gram(cell) @ jnp.ones(smoothing.prod()))
-    measure("VSTD's Gram matrix", grams, cells, flops=flops)
+    measure("VSTD's Gram matrix", grams, cells)
     leading = partial(leading_eigenpairs, count=max_paths, iterations=2)
     measure("VSTD's subspace iteration", leading, jax.jit(gram)(cells[0]))
     return {"names": list(rows), "rows": np.array(list(rows.values()), float)}

@@ -1,19 +1,54 @@
 """The parts that set this checkout beside the first release. Both run the release's studies."""
 
 import io
+import json
 import subprocess
 import tomllib
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.growth import TINY_STUDY
-from benchmarks.harness import ROOT, NotMeasuredError, Report, Run, line, ratio
+from benchmarks.harness import ROOT, NotMeasuredError, Report, Run, line, ratio, side_by_side
 from benchmarks.worker import Values
 
 COMMIT = "39b7b71"
+
+
+class Sample(NamedTuple):
+    """The points of a figure that are run, and how their time scales to all its points.
+
+    Attributes:
+        keys: What is changed in the study.
+        times: How many times more points the figure has.
+        steps: How the names begin of the compiled steps that are repeated for those points.
+    """
+
+    keys: Values
+    times: float = 1
+    steps: tuple[str, ...] = ("score_",)
+
+
+# With one SNR point the figures share most of their programs, so that a run takes minutes.
+_ONE_SNR = {"snr_db": [15]}
+_ONE_BAND = {"window": "kaiser", "delay_band": 15, "beam_band": 20}
+_BANDED = ("sa-wbce", "sa-wbce-printed")
+SAMPLES = {
+    "fig1-scsi-snr": Sample(
+        {"sounding_subcarriers": [120], "sounding_snr_db": [10]}, 9, ("learn_", "score_")
+    ),
+    "fig2-scsi-cell-size": Sample({"cell_size_m": [3]}, 4, ("",)),
+    "fig3-nmse-subcarriers": Sample(_ONE_SNR, 8),
+    "fig4-nmse": Sample(_ONE_SNR, 6),
+    "fig5-rate": Sample(_ONE_SNR, 5),
+    "fig6-band-size": Sample(
+        {"estimator": _BANDED, "options": dict.fromkeys(_BANDED, _ONE_BAND), "zip": []}, 15
+    ),
+    "fig7-delay-spread": Sample({"delay_spread_ns": [300]}, 4, ("",)),
+}
 
 
 def _checkout(run: Run) -> Path:
@@ -30,14 +65,14 @@ def _checkout(run: Run) -> Path:
     return run.release.resolve()
 
 
-def _studies(run: Run, pattern: str) -> list[Path]:
-    studies = sorted(_checkout(run).glob(f"sweeps/{pattern}.toml"))
-    if not studies:
-        raise NotMeasuredError(f"{run.release} has no sweeps/{pattern}.toml.")
+def _study(run: Run, name: str) -> Path:
+    study = _checkout(run) / "sweeps" / f"{name}.toml"
+    if not study.exists():
+        raise NotMeasuredError(f"{run.release} has no sweeps/{name}.toml.")
     if run.quick:
-        studies = [run.scratch / "tiny.toml"]
-        studies[0].write_text(TINY_STUDY, encoding="utf-8")
-    return studies
+        study = run.scratch / "tiny.toml"
+        study.write_text(TINY_STUDY, encoding="utf-8")
+    return study
 
 
 def _checkouts(run: Run) -> dict[str, str]:
@@ -45,8 +80,9 @@ def _checkouts(run: Run) -> dict[str, str]:
 
 
 def quickstart(run: Run) -> Report:
-    """The first run of quickstart, against the release."""
-    words = ["sweep", str(_studies(run, "quickstart")[0])]
+    """The compilation of quickstart, against the release."""
+    # Two drops compile the same programs as all eight.
+    words = ["sweep", str(_study(run, "quickstart")), "--set=trials=4"]
     sides = {
         name: run.side(
             "commands.command",
@@ -58,54 +94,51 @@ def quickstart(run: Run) -> Report:
         for name, checkout in _checkouts(run).items()
     }
     return Report(
-        "`jaxcsi sweep quickstart` with an empty compilation cache",
+        "`jaxcsi sweep quickstart` for two drops, with an empty compilation cache",
         [line(name, side, Programs=side["compilations"]) for name, side in sides.items()],
-        [
-            ratio(f"`quickstart` / release, {what}", *sides.values(), key)
-            for what, key in (("compilation", "compile_s"), ("first run", "seconds"))
-        ],
+        [ratio("Compiling `quickstart` / release", *sides.values(), "compile_s")],
     )
 
 
 def figures(run: Run) -> Report:
-    """The CPU time of the seven figures, against the release; only when named."""
-    studies, checkouts = _studies(run, "fig[1-7]-*"), _checkouts(run)
-    drops = [tomllib.loads(study.read_text(encoding="utf-8"))["trials"] for study in studies]
-
-    def measure(place: int, name: str) -> Values:
-        out, names = str(run.scratch / f"figures-{name}"), list(map(str, studies))
-        where = {"checkout": checkouts[name], "out": out, "cores": 1, "first_core": place}
-        return run.side("commands.sweeps", studies=names, drops=run.drops, **where)
-
-    # Each side has a core of its own. In a quick run they share this process, and take turns.
-    with ThreadPoolExecutor(len(checkouts)) as pool:
-        each = map if run.quick else pool.map
-        sides = dict(zip(checkouts, each(measure, range(len(checkouts)), checkouts), strict=True))
-    table = [
-        line(f"{study.stem}, {name}", _of_study(side, n), Drops=drops[n])
-        for n, study in enumerate(studies)
-        for name, side in sides.items()
+    """The CPU time of the seven figures, against the release."""
+    samples, checkouts = {"fig4-nmse": Sample({}, 2)} if run.quick else SAMPLES, _checkouts(run)
+    studies = [tomllib.loads(_study(run, name).read_text(encoding="utf-8")) for name in samples]
+    sampled = [
+        json.dumps(study | sample.keys | {"trials": run.drops, "plot": {}})
+        for study, sample in zip(studies, samples.values(), strict=True)
     ]
-    totals = [_total(side, np.divide(drops, run.drops)) for side in sides.values()]
+    measure = partial(run.side, "commands.sweeps", studies=sampled, cores=1)
+    works = [partial(measure, checkout=checkout) for checkout in checkouts.values()]
+    table, totals = [], []
+    for name, side in zip(checkouts, side_by_side(run, works), strict=True):
+        rows = json.loads(side["rows"])
+        for (figure, sample), study, row in zip(samples.items(), studies, rows, strict=True):
+            row["whole_s"] = scaled_s(row["by_step_s"], sample) * study["trials"] / run.drops
+            table.append(line(f"{figure}, {name}", row))
+        totals.append(_total(rows))
     return Report(
-        f"The first {run.drops} of each figure's drops, in CPU time on one core",
+        f"A sample of each figure's points in {run.drops} of its drops, in CPU time on one core",
         table,
         [
-            ratio(f"Seven figures / release, {what}", *totals, key)
-            for what, key in (("without compilation", "steps_s"), ("in all", "seconds"))
+            ratio("Seven figures / release", *totals, "whole_s"),
+            ratio("Compiling them / release", *totals, "rest_s"),
         ],
-        "The ratios scale each figure's steps to all its drops, and count the rest once.",
+        "The first ratio is of the compiled steps, scaled to all points and drops. The second is "
+        "of all else that the samples take: planning, tracing and compiling.",
     )
 
 
-def _of_study(side: Values, number: int) -> Values:
-    values = {name: float(row[number]) for name, row in side.items() if np.ndim(row)}
-    return {name: value for name, value in values.items() if not np.isnan(value)}
+def scaled_s(by_step_s: dict[str, float], sample: Sample) -> float:
+    """The time that the sample's drops would take with all the points of the figure."""
+    return sum(
+        seconds * (sample.times if step.startswith(sample.steps) else 1)
+        for step, seconds in by_step_s.items()
+    )
 
 
-def _total(side: Values, scale: np.ndarray) -> Values:
-    """The times for all drops, and the mean of each accuracy."""
-    known = {name: row[~np.isnan(row)] for name, row in side.items() if name.endswith("_db")}
-    steps_s = side["steps_s"] @ scale
-    times = {"steps_s": steps_s, "seconds": steps_s + side["rest_s"].sum()}
-    return times | {name: row.mean() for name, row in known.items() if row.size}
+def _total(rows: list[Values]) -> Values:
+    """The sums of the times, and the mean of each accuracy over the figures that have it."""
+    measures = {name for row in rows for name in row if name.endswith("_db")}
+    means = {name: np.mean([row[name] for row in rows if name in row]) for name in measures}
+    return means | {name: sum(row[name] for row in rows) for name in ("whole_s", "rest_s")}

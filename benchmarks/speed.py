@@ -23,7 +23,7 @@ from benchmarks.worker import once
     "--sionna",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     metavar="PYTHON",
-    help="The interpreter of an environment with Sionna 2.2.0; without it that part is left out.",
+    help="The interpreter of an environment with Sionna 2.2.0, for the parts sionna and uplink.",
 )
 @click.option(
     "--release",
@@ -45,23 +45,24 @@ def main(
     drops: int,
     out: Path | None,
 ) -> None:
-    """Measure the named parts, or all but the figures, and print each as Markdown."""
+    """Measure the named parts, or all, and print each as Markdown."""
     out = out or (None if quick else RESULTS)
-    left_out = {"figures"} if sionna else {"figures", "sionna"}
+    left_out = () if sionna else ("sionna", "uplink")
     failed = False
     with tempfile.TemporaryDirectory(prefix="jaxcsi-benchmarks-") as scratch:
         run = Run(Path(scratch), quick, sionna and sionna.absolute(), release, drops)
         for name in dict.fromkeys(parts) or [name for name in PARTS if name not in left_out]:
             try:
-                seconds, report = once(partial(PARTS[name], run))
+                seconds, found = once(partial(PARTS[name], run))
             except NotMeasuredError as error:
                 click.echo(f"{name} was not measured: {error}", err=True)
                 failed = True
                 continue
-            click.echo(report.markdown())
+            for row, report in (found if isinstance(found, dict) else {name: found}).items():
+                click.echo(report.markdown())
+                if out:
+                    merge(out, row, dataclasses.asdict(report) | {"quick": quick})
             click.echo(f"{name} took {seconds:.0f} s.", err=True)
-            if out:
-                merge(out, name, dataclasses.asdict(report) | {"quick": quick})
             if out == RESULTS:
                 write_page()
     raise SystemExit(failed)

@@ -13,29 +13,32 @@ from jaxcsi._files import atomic_path
 PAGE = ROOT / "docs" / "speed.md"
 # The section that is written here ends at the next heading.
 HEADING = "## Measured\n"
+# In the order in which they are run and shown.
 PARTS = {
     part.__name__: part
     for part in (
         comparisons.slots,
         comparisons.trial,
         comparisons.vstd,
-        comparisons.sionna,
         comparisons.kernels,
         growth.band,
         growth.antennas,
-        growth.cells,
-        growth.trials,
         release.quickstart,
         release.figures,
+        comparisons.sionna,
+        comparisons.uplink,
+        growth.cells,
+        growth.trials,
         comparisons.steps,
     )
 }
+ROWS = [row for name in PARTS for row in (comparisons.UPLINK_ROWS if name == "uplink" else [name])]
 
 
 def write_page(results: Path = RESULTS, page: Path = PAGE) -> None:
     """Replace the page's section of measurements."""
     stored = json.loads(results.read_text(encoding="utf-8"))
-    parts = [stored[name] for name in PARTS if name in stored]
+    parts = [stored[name] for name in ROWS if name in stored]
     before, found, rest = page.read_text(encoding="utf-8").partition(HEADING)
     if not parts or not found:
         raise click.ClickException(f"{results} needs a measured part, and {page} the {HEADING}")
@@ -47,15 +50,12 @@ def write_page(results: Path = RESULTS, page: Path = PAGE) -> None:
         {
             "Ratio": f["Figure"],
             "Value": float(f"{f['Value']:.2g}"),
-            "Accuracy of both sides (dB)": f.get("Accuracy", ""),
+            "Accuracy": f.get("Accuracy", ""),
         }
         for part in parts
         for f in part["figures"]
     ]
     blocks = [textwrap.fill(f"Machine: {'; '.join(sorted(machines))}.", 100), markdown_table(lines)]
-    if "steps" in stored:
-        steps = ", ".join("`{Method}` {Steps}".format(**x) for x in stored["steps"]["table"])
-        blocks.append(textwrap.fill(f"{stored['steps']['title']}: {steps}.", 100))
     after = "".join(rest.partition("\n## ")[1:])
     with atomic_path(page) as scratch:
         scratch.write_text(f"{before}{HEADING}\n" + "\n\n".join(blocks) + f"\n{after}", "utf-8")

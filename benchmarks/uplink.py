@@ -127,7 +127,8 @@ def compare(name: str, ours: Values, theirs: Values | None) -> tuple[list[Values
         for side, values in sides.items()
     ]
     ratios = [line["Time (ms)"] / lines[0]["Time (ms)"] for line in lines[1:]]
-    return lines, [figure(f"Sionna's time over jaxcsi's: {name}", ratio) for ratio in ratios]
+    accuracy = "BLER " + "/".join(f"{line['BLER']:.2f}" for line in lines[::-1])
+    return lines, [figure(f"Sionna / jaxcsi, {name}", ratio, accuracy) for ratio in ratios]
 
 
 def chain(case: Chain, python: Path | None) -> tuple[list[Values], list[Values]]:

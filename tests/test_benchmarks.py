@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from benchmarks import calibration, kernels, learned_window, somp_dictionary, speed, table
-from benchmarks.harness import ROOT
+from benchmarks import calibration, kernels, learned_window, release, somp_dictionary, speed, table
+from benchmarks.harness import RESULTS, ROOT
 from jaxcsi.linalg.batching import tuned_for
 
 SIONNA = os.environ.get("SIONNA_PYTHON")
@@ -32,7 +32,7 @@ def run(command, *words):
 
 def test_every_part_is_measured_and_written_into_the_page(tmp_path):
     out, page = tmp_path / "results.json", shutil.copy(table.PAGE, tmp_path)
-    parts = [name for name in table.PARTS if name != "sionna"]
+    parts = [name for name in table.PARTS if name not in ("sionna", "uplink")]
 
     run(speed.main, *parts, "--quick", "--release", ROOT, "--out", out)
     run(table.main, "--results", out, "--page", page)
@@ -40,7 +40,7 @@ def test_every_part_is_measured_and_written_into_the_page(tmp_path):
     stored, text = json.loads(out.read_text()), (tmp_path / "speed.md").read_text()
     assert list(stored) == parts
     for figure in (figure for part in stored.values() for figure in part["figures"]):
-        assert np.isfinite(figure["Value"]) or "compilation" in figure["Figure"]
+        assert np.isfinite(figure["Value"]) or "Compiling" in figure["Figure"]
         assert text.count(f"| {figure['Figure']} |") == 1
     assert text.partition("## Method")[1:] == table.PAGE.read_text().partition("## Method")[1:]
     # Both of NumPy's slots are one estimator; float32 filters round its NMSE.
@@ -54,10 +54,24 @@ def test_a_folder_that_is_no_checkout_is_named(tmp_path):
 
 
 @pytest.mark.skipif(not SIONNA, reason="SIONNA_PYTHON names no interpreter that has Sionna")
-def test_the_part_beside_sionna():
-    assert "Sionna's UMa taps / jaxcsi's" in run(
-        speed.main, "sionna", "--quick", "--sionna", SIONNA
-    )
+def test_the_parts_beside_sionna(tmp_path):
+    out = tmp_path / "results.json"
+    run(speed.main, "sionna", "uplink", "--quick", "--sionna", SIONNA, "--out", out)
+    stored = json.loads(out.read_text())
+    assert list(stored) == ["sionna", "uplink-chain", "uplink-decoder"]
+    assert all(part["figures"] for part in stored.values())
+
+
+def test_only_the_steps_that_more_points_repeat_are_scaled():
+    by_step_s = {"draw_layer": 1, "learn_cells": 10, "score_estimator": 100}
+    scaled = {name[:4]: release.scaled_s(by_step_s, s) for name, s in release.SAMPLES.items()}
+    # Six SNR points share one database, and each of four delay spreads is a scene of its own.
+    assert (scaled["fig4"], scaled["fig7"]) == (611, 444)
+
+
+def test_the_stored_rows_are_those_of_todays_parts_at_full_size():
+    stored = json.loads(RESULTS.read_text())
+    assert set(stored) <= set(table.ROWS) and not any(row["quick"] for row in stored.values())
 
 
 def test_operations_are_counted_through_loops_and_in_complex_arithmetic():

@@ -41,6 +41,11 @@ _LOG_UNIT = 4.0
 _MAX_CORRECTION = 12.0
 # The pixel itself, its two neighbours in delay, their sum in azimuth, and the mean over all beams.
 _NEIGHBOURS = 5
+# Type 2 pilots repeat every six subcarriers. Type 1 has two images, which fill the same features.
+_IMAGES = 6
+# Of Student's distribution in the loss. With a Gaussian's, a rare late path that another user hides
+# would make the network expect one behind every user.
+_DEGREES_OF_FREEDOM = 4
 # The share of the steps in which the learning rate rises.
 _WARM_UP = 0.05
 
@@ -158,11 +163,11 @@ def _features(
     decoded = remove_code(dmrs, slot.y_beam[dmrs.covers.of_user].mT).mT
     pilots = dmrs.num_groups * periodogram(decoded, dmrs.pilot_offsets, grid.size)
     pilots = pilots.reshape(*first.shape[:-1], grid.size)
-    # A delay whose image is stronger than itself is most likely the image of another user's path.
+    # A path shows at every image of its delay, and their ratios tell which of them is the true one.
     period = dmrs.dmrs_type * dmrs.num_groups
-    images = jnp.tile(pilots.reshape(*first.shape[:-1], period, -1).max(axis=-2), period)
+    images = [jnp.roll(pilots, n * grid.size // period, axis=-1) for n in range(_IMAGES)]
     powers = [grid.periodogram(first), grid.periodogram(first, tapered=False)]
-    powers += [grid.crop(pilots), grid.crop(images)]
+    powers += [grid.crop(image) for image in images]
     powers += [power.mean(axis=(1, 2), keepdims=True) for power in powers]
     # Whose a late path is depends on which user of the cover is strong in that beam.
     in_beam = powers[0].mean(axis=-1, keepdims=True)
@@ -217,7 +222,8 @@ def _train(
     def loss(weights: Weights, batch: Array) -> Scalar:
         # Both sides get the noise, so that errors far below it cost nothing.
         mean = jax.vmap(network, (None, 0))(weights, batch[..., :-1]) @ blur + 1
-        return jnp.mean(jnp.log(mean) + (batch[..., -1] + 1) / mean)
+        ratio, nu = (batch[..., -1] + 1) / mean, _DEGREES_OF_FREEDOM
+        return jnp.mean(jnp.log(mean) + (nu + 1) * jnp.log1p(ratio / nu))
 
     def update(carry: tuple[Weights, optax.OptState], chosen: Array) -> tuple[tuple, None]:
         weights, state = carry

@@ -77,18 +77,32 @@ def timing_offsets_s(
     least = rounding_floor(jnp.ones_like(noise_var), dmrs.num_pilots)
     noise_var = jnp.maximum(noise_var / dmrs.num_symbols, least)
 
-    seen = _around_users(link, _periodogram(link, y_ls.mT).mean(axis=1)[dmrs.covers.of_user])
-    r_f = with_code(link, map_items(partial(user_correlation, link), scsi))
+    r_f = map_items(partial(user_correlation, link), scsi)
     echoes = _strong_echoes(link, scsi, y_ls, noise_var)
+    return likeliest_offsets(link, r_f, y_ls, noise_var, echoes) / link.subcarrier_spacing_hz
+
+
+def likeliest_offsets(
+    link: Link,
+    r_f: Complex[Array, "user lag"],
+    y_ls: Complex[Array, "cover pilot antenna"],
+    noise_var: Scalar,
+    echoes: Complex[Array, "user path pilot"] | None = None,
+) -> Float[Array, " user"]:
+    """The offsets, as shares of a symbol, from the users' correlations and any paths' echoes."""
+    dmrs, dtype, r_f = link.dmrs, noise_var.dtype, with_code(link, r_f)
+    seen = _around_users(link, _periodogram(link, y_ls.mT).mean(axis=1)[dmrs.covers.of_user])
     steps = np.arange(-_reach(link), _reach(link) + 1)
 
     def improve(offset: Array, _: None) -> tuple[Array, Array]:
         delayed = phasor(-offset[:, None] * jnp.arange(dmrs.num_subcarriers, dtype=dtype))
         misfit = _misfit(link, seen, _expected_spectrum(link, r_f * delayed), noise_var)
-        peaks = _periodogram(link, echoes * delayed[:, None, dmrs.pilot_offsets].conj()).sum(axis=1)
+        if echoes is not None:
+            undelayed = echoes * delayed[:, None, dmrs.pilot_offsets].conj()
+            misfit -= _periodogram(link, undelayed).sum(axis=1)[:, steps]
         candidates = offset[:, None] + jnp.asarray(steps / _num_bins(link), dtype)
         # The last term, a wide Laplace prior, decides where the slot tells nothing.
-        cost = misfit - peaks[:, steps] + jnp.abs(candidates) / MAX_OFFSET
+        cost = misfit + jnp.abs(candidates) / MAX_OFFSET
         step, gain = _lowest(cost.astype(dtype))
         return jnp.clip(offset + step / _num_bins(link), -MAX_OFFSET, MAX_OFFSET), gain
 
@@ -96,7 +110,7 @@ def timing_offsets_s(
     gain = gains.sum(axis=0)
     # Where users are off on the whole, a small offset needs no evidence of its own.
     is_off = jnp.maximum(gain, gain.mean()) > _EVIDENCE
-    return jnp.where(is_off, offset / link.subcarrier_spacing_hz, 0)
+    return jnp.where(is_off, offset, 0)
 
 
 def _num_bins(link: Link) -> int:

@@ -74,8 +74,7 @@ def timing_offsets_s(
     power = jnp.maximum(scsi.total_power.mean() + noise_var, jnp.finfo(dtype).tiny)
     y_ls = despread_time(dmrs, y / jnp.sqrt(power)).reshape(-1, dmrs.num_pilots, link.array.size)
     scsi, noise_var = at_unit_power(scsi, noise_var)
-    least = rounding_floor(jnp.ones_like(noise_var), dmrs.num_pilots)
-    noise_var = jnp.maximum(noise_var / dmrs.num_symbols, least)
+    noise_var = _resolvable(link, noise_var / dmrs.num_symbols)
 
     r_f = map_items(partial(user_correlation, link), scsi)
     echoes = _strong_echoes(link, scsi, y_ls, noise_var)
@@ -89,7 +88,11 @@ def likeliest_offsets(
     noise_var: Scalar,
     echoes: Complex[Array, "user path pilot"] | None = None,
 ) -> Float[Array, " user"]:
-    """The offsets, as shares of a symbol, from the users' correlations and any paths' echoes."""
+    """The offsets, as shares of a symbol, from the users' correlations and any paths' echoes.
+
+    The mean user has power 1, and ``noise_var`` is that of ``y_ls``.
+    """
+    noise_var = _resolvable(link, noise_var)
     dmrs, dtype, r_f = link.dmrs, noise_var.dtype, with_code(link, r_f)
     seen = _around_users(link, _periodogram(link, y_ls.mT).mean(axis=1)[dmrs.covers.of_user])
     steps = np.arange(-_reach(link), _reach(link) + 1)
@@ -111,6 +114,10 @@ def likeliest_offsets(
     # Where users are off on the whole, a small offset needs no evidence of its own.
     is_off = jnp.maximum(gain, gain.mean()) > _EVIDENCE
     return jnp.where(is_off, offset, 0)
+
+
+def _resolvable(link: Link, noise_var: Scalar) -> Scalar:
+    return jnp.maximum(noise_var, rounding_floor(jnp.ones_like(noise_var), link.dmrs.num_pilots))
 
 
 def _num_bins(link: Link) -> int:

@@ -108,6 +108,22 @@ def test_sample_lmmse_comes_close_to_the_filter_of_the_true_covariances():
     assert genie_db - 0.2 < mean_nmse_db(estimates, h) < genie_db + 1
 
 
+def test_sample_lmmse_follows_users_that_arrive_late():
+    _, soundings, h, y = sounded_cells()
+    late = np.exp(-2j * np.pi * LINK.subcarrier_spacing_hz * 3e-7 * np.arange(h.shape[2]))
+    late = np.complex64(late[:, None, None])
+    on_time, followed, left = (
+        mean_nmse_db([run(estimator, LINK, soundings, x * turn, NOISE_VAR) for x in y], h * turn)
+        for estimator, turn in [
+            (jaxcsi.SampleLmmse(), np.complex64(1)),
+            (jaxcsi.SampleLmmse(), late),
+            (jaxcsi.SampleLmmse(align_timing=False), late),
+        ]
+    )
+    # Most of the loss comes back. So narrow a band tells an offset only roughly.
+    assert left > on_time + 3 and followed < on_time + (left - on_time) / 3
+
+
 def test_sample_lmmse_serves_users_with_one_sounding_or_none():
     _, soundings, h, y = sounded_cells()
     num_used = np.int32([0, 1, *soundings.num_used[2:]])

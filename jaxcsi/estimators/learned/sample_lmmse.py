@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,11 @@ from jaxcsi.estimators.joint.beam_filter import into_beams
 from jaxcsi.estimators.joint.beam_paths import Beams
 from jaxcsi.estimators.learned.spectra import beams_of, periodogram, row_covariance, wiener_estimate
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, generic_correlation, sum_over_covers
+from jaxcsi.estimators.timing import likeliest_offsets
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import complex_matmul, from_real_basis, split, to_real_basis
 from jaxcsi.linalg.stationary import safe_loading
 from jaxcsi.linalg.toeplitz import real_toeplitz
@@ -27,7 +29,6 @@ from jaxcsi.link import Link
 from jaxcsi.scsi.records import Soundings
 
 Pieces = Complex[Array, "sounding piece beam subcarrier"]
-State = tuple[Beams, Complex[Array, "user beam lag"], Scalar]
 
 # Delays on the grid for each one that the slot's band resolves.
 _OVERSAMPLING = 4
@@ -42,6 +43,15 @@ _MAX_MODES = 48
 _BEAM_ROUNDS = 6
 
 
+class SamplePrior(NamedTuple):
+    """The beams, each user's correlation in them and a pilot's noise, in units of ``power``."""
+
+    beams: Beams
+    correlation: Complex[Array, "user beam lag"]
+    noise_var: Scalar
+    power: Scalar
+
+
 @settings
 class SampleLmmse:
     """A Wiener filter for each beam, joint over a cover's users, from sample covariances.
@@ -53,17 +63,19 @@ class SampleLmmse:
     Attributes:
         rounds: Updates of the likelihood. With 0 the covariance is that of a tapered periodogram.
         shrinkage: How many soundings a beam's mean share counts for.
+        align_timing: Whether to move each user's covariance by its timing offset in the slot.
     """
 
     database: ClassVar[DatabaseUse] = "soundings"
     rounds: int = 8
     shrinkage: float = 0.1
+    align_timing: bool = True
 
     def __post_init__(self) -> None:
         check_range("rounds", self.rounds, 0, 1000)
         check_range("shrinkage", self.shrinkage, 0)
 
-    def prepare(self, link: Link, scsi: Soundings, noise_var: Scalar) -> State:
+    def prepare(self, link: Link, scsi: Soundings, noise_var: Scalar) -> SamplePrior:
         """The beams, and each user's correlation in each of them.
 
         Args:
@@ -88,11 +100,24 @@ class SampleLmmse:
             lambda user: of_cell(*user), (cells, beams[link.dmrs.covers.of_user])
         )
         pilot_noise = jnp.asarray(noise_var / (link.dmrs.num_symbols * typical), power.dtype)
-        return beams, correlation * (power / typical)[:, None, None], pilot_noise
+        correlation *= (power / typical)[:, None, None]
+        return SamplePrior(beams, correlation, pilot_noise, typical)
 
-    def apply(self, link: Link, state: State, y: Received) -> Channels:
+    def apply(self, link: Link, state: SamplePrior, y: Received) -> Channels:
         """Filter one slot."""
-        return wiener_estimate(link, *state, into_beams(link, state[0], y))
+        y_beam = into_beams(link, state.beams, y)
+        correlation = _aligned(link, state, y_beam) if self.align_timing else state.correlation
+        return wiener_estimate(link, state.beams, correlation, state.noise_var, y_beam)
+
+
+def _aligned(
+    link: Link, prior: SamplePrior, y_beam: Complex[Array, "cover beam pilot"]
+) -> Complex[Array, "user beam lag"]:
+    """The correlations, each delayed by its user's timing offset."""
+    seen = prior.correlation.mean(axis=1), y_beam.mT * jax.lax.rsqrt(prior.power), prior.noise_var
+    offset = likeliest_offsets(link, *jax.lax.stop_gradient(seen))
+    lag = jnp.arange(link.dmrs.num_subcarriers, dtype=offset.dtype)
+    return prior.correlation * phasor(-offset[:, None, None] * lag)
 
 
 def _check(link: Link, soundings: object) -> None:

@@ -1,5 +1,6 @@
 import json
 
+import click
 import jax
 import pytest
 from click.testing import CliRunner
@@ -103,7 +104,8 @@ def test_the_compilation_cache_is_bounded_unless_it_is_the_users(tmp_path, monke
     monkeypatch.setattr(type(jax.config), "values", {"jax_compilation_cache_dir": own_folder})
     monkeypatch.setattr(jax.config, "update", updates.__setitem__)
     monkeypatch.delenv("JAX_COMPILATION_CACHE_MAX_SIZE", raising=False)
-    use_compilation_cache()
+    with click.Context(click.Command("sweep")):
+        use_compilation_cache()
     updates.pop("jax_persistent_cache_min_compile_time_secs", None)
     ours = {
         "jax_compilation_cache_dir": str(tmp_path / "compiled"),

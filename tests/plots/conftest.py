@@ -32,7 +32,8 @@ def run():
         keys |= {"metrics": ["nmse", "nmse_by_user", by_beam], "trials": 8, "trials_per_drop": 2}
         plan, _ = generated_plan(jaxcsi.Study(**keys | fields, array="1x8", seed=seed))
         rows = plan.variables["nmse_db"].weights.shape[1]
-        return build_dataset(plan, np.random.default_rng(seed).normal(-15, 3, (rows, 8)))
+        values = np.random.default_rng(seed).normal(-15, 3, (rows, 8))
+        return build_dataset(plan, values, np.full(len(plan.keys), 8))
 
     return make
 

@@ -113,7 +113,7 @@ def test_a_long_legend_lies_beside_the_data_and_inside_the_figure(result):
     figure = draw_result(data, lines=["estimator", "scsi"])
     figure.draw_without_rendering()
     box = figure.legends[0].get_window_extent()
-    assert len(legend(figure)) == 24
+    assert len(legend(figure)) == 2 * len(ESTIMATOR_LOOKS)
     assert figure.axes[0].get_tightbbox().x1 <= box.x0 and box.x1 <= figure.bbox.x1
     assert box.y0 >= 0 and box.y1 <= figure.bbox.y1
 

@@ -7,7 +7,7 @@ import json
 import sys
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,13 @@ import numpy as np
 
 from jaxcsi._files import atomic_path
 from jaxcsi._versions import FORMAT_VERSION
+
+# Each kind comes back as it was, since an array is traced and a NumPy scalar is not.
+_ARRAY_KINDS: dict[str, tuple[type, Callable[[np.ndarray], Any]]] = {
+    "jax": (jax.Array, jax.device_put),
+    "numpy": (np.ndarray, np.asarray),
+    "scalar": (np.generic, lambda array: array[()]),
+}
 
 
 class NotKeepable(Exception):
@@ -39,7 +46,8 @@ def save_trained(path: Path, trained: object, untrained: object) -> None:
             if not isinstance(thing.dtype, np.dtype) or thing.dtype.kind not in "biufc":
                 raise NotKeepable(f"an array of type {thing.dtype}")
             arrays[f"array_{len(arrays)}"] = np.asarray(thing)
-            return {"jax" if isinstance(thing, jax.Array) else "numpy": f"array_{len(arrays) - 1}"}
+            kind = next(name for name, (cls, _) in _ARRAY_KINDS.items() if isinstance(thing, cls))
+            return {kind: f"array_{len(arrays) - 1}"}
         name = _name_of(type(thing))
         if isinstance(thing, list | tuple):
             return {"class": name, "items": list(map(describe, thing))}
@@ -70,7 +78,8 @@ def load_trained(path: Path, untrained: object) -> object | None:
         if "unchanged" in part:
             return vars(untrained)[part["unchanged"]]
         if "class" not in part:
-            return jax.device_put(data[part["jax"]]) if "jax" in part else data[part["numpy"]][()]
+            ((kind, name),) = part.items()
+            return _ARRAY_KINDS[kind][1](data[name])
         cls = _class_named(part["class"], untrained)
         if "fields" in part:
             thing = object.__new__(cls)

@@ -135,16 +135,17 @@ def wrong():
 
 def test_vstd_and_sa_bce_come_near_the_bound_of_ideal_statistics(wrong):
     trivial, sa_bce = wrong.nmse_db.sel(fault="none", scsi="vstd").values
-    # Despreading averages 8 pilots, 9 dB, and linear interpolation gains up to 2 dB more.
-    assert -11.5 < trivial < -8.5
-    # A line of sight leaves few of the 24 x 4 despread values unknown, which is worth far more.
+    # Four users have codes of 2 x 2 pilots, 6 dB, and linear interpolation gains about 2 dB more.
+    assert -8.5 < trivial < -7
+    # A line of sight leaves few of the 16 x 4 despread values unknown, which is worth far more.
     assert trivial - 12 < sa_bce < trivial - 4
 
 
 @pytest.mark.parametrize("fault", ["position", "stale", "cell", "power", "timing"])
 def test_a_wrong_database_costs_accuracy(wrong, fault):
     learned, ideal = (wrong.scsi_error_db.sel(scsi=scsi) for scsi in ("vstd", "ideal"))
-    assert learned.sel(fault=fault) > learned.sel(fault="none") + 1
+    # All points share their drops and noise, so a fault without effect would change nothing at all.
+    assert learned.sel(fault=fault) > learned.sel(fault="none") + 0.5
     # Ideal SCSI follows the truth, so it stays below the 1e-3 of noise that the metric assumes.
     assert (ideal.sel(fault=fault) > -30) == (fault == "cell")
 

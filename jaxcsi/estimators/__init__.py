@@ -17,7 +17,8 @@ from jaxcsi.estimators.paper.sa_bce_printed import SaBcePrinted
 from jaxcsi.estimators.paper.sa_wbce import SaWbce
 from jaxcsi.estimators.paper.sa_wbce_printed import SaWbcePrinted
 
-ESTIMATORS: dict[str, type[Estimator]] = {
+# SampleLmmse differs from the protocol in taking soundings, and no paths.
+ESTIMATORS: dict[str, type[Estimator | SampleLmmse]] = {
     "trivial": Trivial,
     "lmmse": Lmmse,
     "omp": Omp,

@@ -36,7 +36,7 @@ class Circulant(NamedTuple):
     diagonal: Float[Array, "system 1 bin"]
     cross: Complex[Array, "system width bin"]
 
-    def __call__(
+    def times(
         self, x: Complex[Array, "system width tooth"]
     ) -> Complex[Array, "system width tooth"]:
         """The product of each matrix's leading corner with its ``x``."""

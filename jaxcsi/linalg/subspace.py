@@ -1,5 +1,7 @@
 """The leading subspace of a spatially smoothed tensor, without forming the smoothed matrix."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,7 +133,8 @@ def _first_blocks(h: Tensor, smoothing: Window) -> tuple[Blocks, Blocks]:
     # Each bin comes twice, for the real and the imaginary part of its product.
     transforms = np.hstack([of_first, -1j * of_first]), np.hstack([dft, dft])
     left, right = (_row_windows(h @ jnp.asarray(x, h.dtype), k2) for x in transforms)
-    bins = jax.lax.map(lambda pair: _smoothed_product(*pair, smoothing), (_as_left(left), right))
+    product = functools.partial(_smoothed_product, smoothing=smoothing)
+    bins = jax.lax.map(lambda pair: product(*pair), (_as_left(left), right))
     # Re + Im for the row, and Re - Im, whose transpose is Re + Im of the adjoint, for the column.
     inverse = np.vstack([(1 - 1j) * dft[:k3], (1 + 1j) * dft[:k3]]) / columns
     weights = jnp.asarray(np.hstack([inverse.real, -inverse.imag]), bins.dtype)

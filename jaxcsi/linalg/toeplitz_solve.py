@@ -115,8 +115,8 @@ def _iterate(
     exact, nearest = circulants(comb, columns * (1 / diagonal))
     least = (loading / diagonal)[..., None]
     z, solved = conjugate_gradients(
-        exact.loaded(least),
-        nearest.loaded_inverse(least),
+        exact.loaded(least).times,
+        nearest.loaded_inverse(least).times,
         (y * (1 / size)).reshape(-1, comb.teeth, comb.width).mT,
         _RESIDUAL * least,
         comb.samples.size // _SAMPLES_PER_STEP,

@@ -24,7 +24,7 @@ _CELL_EM = (2.7, 1.7)
 
 def set_ups(view: View) -> dict[int, str]:
     """The words for each row that has values, by its position among all rows."""
-    filled = np.isfinite(view.values).any([view.x, *view.panels]).transpose(*view.lines).values
+    filled = (abs(view.values) < np.inf).any([view.x, *view.panels]).transpose(*view.lines).values
     return {
         row: describe(view.values, dict(zip(view.lines, index, strict=True)), brief=True)
         for row, index in enumerate(np.ndindex(filled.shape))

@@ -116,7 +116,7 @@ def _fixed_values(view: View) -> str:
 def _note(view: View) -> str:
     notes = [_fixed_values(view)]
     if view.kind == "cdf":
-        finite = np.isfinite(view.values).sum(view.x).values
+        finite = (abs(view.values) < np.inf).sum(view.x).values
         count = view.values.sizes[view.x]
         notes.append(f"each curve has {count:,} values, by {' and '.join(view.pooled)}")
         if missing := int((count - finite[finite > 0]).sum()):

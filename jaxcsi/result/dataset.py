@@ -72,7 +72,7 @@ def summarised(
     by_trial: xr.Variable,
     drop: np.ndarray,
     not_run: np.ndarray,
-    full_scale: np.ndarray | None,
+    full_scale: np.ndarray | None = None,
 ) -> dict[str, xr.Variable]:
     """The variables of one metric, from its values with ``trial`` as their last dimension.
 

@@ -176,5 +176,7 @@ def _families(jobs: Sequence[Job]) -> list[Int[np.ndarray, "scene job"]]:
 
 
 def _progress_bar(done: Bool[np.ndarray, "job trial"], shown: bool) -> tqdm:
-    counts = {"total": done.size, "initial": int(done.sum())}
-    return progress_bar(shown=shown, **counts, unit="value", smoothing=0, postfix="compiling")
+    total, initial = done.size, int(done.sum())
+    return progress_bar(
+        shown=shown, total=total, initial=initial, unit="value", smoothing=0, postfix="compiling"
+    )

@@ -13,7 +13,7 @@ from jax.extend import core
 from jaxtyping import Array, Complex, PyTree
 
 from jaxcsi._progress import progress_bar
-from jaxcsi.estimators.base import Estimator, Scalar
+from jaxcsi.estimators.base import Scalar
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.programs import Program
 from jaxcsi.link import Link
@@ -24,6 +24,7 @@ from jaxcsi.run.tasks import group_by
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.records import Scsi, Soundings
 from jaxcsi.study.jobs import Job
+from jaxcsi.study.methods import Method
 from jaxcsi.trial import trial
 from jaxcsi.trial.drops import World
 
@@ -53,13 +54,13 @@ def time_jobs(jobs: Sequence[Job], world: World, seed: int, progress: bool) -> d
     return times
 
 
-def _prepare(link: Link, estimator: Estimator, known: Scsi | Soundings, noise: Scalar) -> PyTree:
+def _prepare(link: Link, estimator: Method, known: Scsi | Soundings, noise: Scalar) -> PyTree:
     return trial.prepare(estimator, link, known, noise)
 
 
 def _apply(
     link: Link,
-    estimator: Estimator,
+    estimator: Method,
     state: PyTree,
     y: Complex[Array, "look symbol subcarrier row column"],
 ) -> Complex[Array, "look user subcarrier row column"]:
@@ -90,8 +91,8 @@ class _Stopwatch:
         if program not in self.compiled:
             with _without_stored_programs():
                 function = jax.jit(core.jaxpr_as_fun(program.jaxpr))
-                compiled = function.lower(*arguments).compile()
-            self.compiled[program] = compiled, perf_counter() - start
+                executable = function.lower(*arguments).compile()
+            self.compiled[program] = executable, perf_counter() - start
         compiled, compile_s = self.compiled[program]
 
         result = jax.block_until_ready(compiled(*arguments))  # the first call also loads the code

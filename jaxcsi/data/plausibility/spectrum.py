@@ -1,7 +1,7 @@
 """Doubts about responses as functions of frequency. Each check gives a sentence or None."""
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxcsi.data.plausibility.sample import Sample, by_antenna, delay_bins, power_over_antennas
@@ -129,6 +129,6 @@ def _neighbour_correlation(
     return product / np.maximum(power, np.finfo(float).tiny)
 
 
-def _roughness(lines: Complex[np.ndarray, "sample step rest"]) -> Float[np.ndarray, ""]:
+def _roughness(lines: Complex[np.ndarray, "sample step rest"]) -> float:
     """0 for a single delay or direction, and 1 for unrelated values."""
-    return 1 - np.abs(_neighbour_correlation(lines)).mean()
+    return 1 - float(np.abs(_neighbour_correlation(lines)).mean())

@@ -55,12 +55,13 @@ def over_delays(
 ) -> Complex[Array, "*beam delay"]:
     """``phi^H z`` for the steering vector ``phi`` of each delay of a grid."""
     teeth, width, period = pilot_comb(dmrs)
-    by_member = z.reshape(*z.shape[:-1], teeth, width).mT
+    members = z.reshape(*z.shape[:-1], teeth, width).mT
     # The teeth alone cannot tell delays apart that differ by 1 / period of the symbol.
-    folded = jnp.fft.ifft(by_member, size // period, norm="forward")[..., None, :]
+    folded = jnp.fft.ifft(members, size // period, norm="forward")[..., None, :]
     turn = np.exp(2j * np.pi * np.outer(np.arange(width), np.arange(size)) / size)
     turn = turn.reshape(width, period, -1).astype(z.dtype)
-    return sum(folded[..., m, :, :] * turn[m] for m in range(width)).reshape(*z.shape[:-1], size)
+    by_member = [folded[..., m, :, :] * turn[m] for m in range(width)]
+    return sum(by_member[1:], by_member[0]).reshape(*z.shape[:-1], size)
 
 
 def filter_beams(
@@ -101,5 +102,5 @@ def to_channels(
         h = (jnp.fft.fft(power * matched[cover])[:, : dmrs.num_subcarriers] * undo_code).T
         return h if beams is None else complex_matmul(h, beams[cover].T)
 
-    users = spectrum, covers.of_user.astype(np.int32), decode.astype(z.dtype)
+    users = spectrum, jnp.asarray(covers.of_user, jnp.int32), jnp.asarray(decode, z.dtype)
     return map_items(of_user, users).reshape(link.channel_shape)

@@ -30,7 +30,7 @@ _LARGEST_RATIO = 10.0
 # So many of the strongest beams are pooled. They hold nearly all of a cover's power.
 _POOLED_BEAMS = 32
 # A cover is taken to have no late paths if they hold less than this share of its power.
-_QUIET = 3e-4
+_QUIET = 1e-3
 
 
 class Evidence(NamedTuple):
@@ -51,6 +51,7 @@ def relearn(
     dmrs: Dmrs,
     start: Spectrum,
     plausible: Spectrum,
+    stored: Spectrum,
     noise_var: Scalar,
     y_beam: Complex[Array, "beam pilot"],
     rounds: int,
@@ -59,6 +60,7 @@ def relearn(
 
     For ``e = 0`` the fixed point is the most probable ``gamma`` under an exponential prior of mean
     ``plausible``, with the ``M`` pooled beams as snapshots; ``e`` is :func:`_alias_penalty`.
+    It spares a delay's power up to ``stored``, the share of ``plausible`` from the database.
     """
     size, count = start.size, min(len(y_beam), _POOLED_BEAMS)
     strongest = y_beam[jnp.argsort(-squared_magnitude(y_beam).sum(axis=1))[:count]]
@@ -71,7 +73,8 @@ def relearn(
     def update(_round: int, gamma: Spectrum) -> Spectrum:
         s, z = _whiten(dmrs, gamma, noise_var, strongest)
         q = _mean_power(dmrs, z, size)
-        cost = (1 + penalty(gamma)) * (s + resolution) + 1 / (count * gain * plausible)
+        e = penalty(gamma) * gamma / (gamma + gain * stored + jnp.finfo(gamma.dtype).tiny)
+        cost = (1 + e) * (s + resolution) + 1 / (count * gain * plausible)
         return gamma * jnp.minimum((q + resolution) / cost, _LARGEST_RATIO) ** _STEP
 
     gamma = jax.lax.fori_loop(0, rounds, update, gain * start) / gain

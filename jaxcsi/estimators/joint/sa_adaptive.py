@@ -104,17 +104,19 @@ class SaAdaptive:
         learning_noise = jnp.maximum(noise_var, 1 / _MAX_LEARNING_SNR)
 
         def gains(cover: tuple[Array, ...]) -> tuple[Float[Array, "beam delay"], Array]:
-            start, generic, known, pilots = cover
+            start, trusted, generic, known, pilots = cover
             prior = signal * start
             pooled = prior.mean(axis=0)
             plausible = _CONCENTRATION * (pooled + signal * generic)
-            evidence = relearn(dmrs, pooled, plausible, learning_noise, pilots, self.rounds)
+            stored = _CONCENTRATION * signal * known * trusted.mean(axis=0)
+            evidence = relearn(dmrs, pooled, plausible, stored, learning_noise, pilots, self.rounds)
             learned = share_out(link, prior, known, evidence, learning_noise)
             kept = known * database_weight(pooled, evidence, learning_noise, dmrs.num_pilots)
             return (1 - kept) * learned / start, signal * kept[None]
 
-        start = sum_over_covers(link, state.trusted) + sum_over_covers(link, state.doubted)
-        covers = start, state.generic, state.known, y_beam * jax.lax.rsqrt(scale)
+        trusted = sum_over_covers(link, state.trusted)
+        start = trusted + sum_over_covers(link, state.doubted)
+        covers = start, trusted, state.generic, state.known, y_beam * jax.lax.rsqrt(scale)
         learned, kept = (x[dmrs.covers.of_user] for x in map_items(gains, covers))
         # Users share each delay and beam as they do in the prior.
         spectrum = learned * (state.trusted + state.doubted) + kept * state.trusted

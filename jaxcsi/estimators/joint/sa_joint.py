@@ -2,6 +2,7 @@
 
 from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import settings
@@ -46,7 +47,7 @@ class SaJoint:
             own_paths, code = user
             return to_spectrum(own_paths.correlation(link) * code, grid_size(dmrs))
 
-        codes = code_turn(link, dmrs.num_subcarriers).astype(beams.dtype)
+        codes = jnp.asarray(code_turn(link, dmrs.num_subcarriers), beams.dtype)
         return BeamPrior(beams, map_items(spectrum, (paths, codes)), noise_var / dmrs.num_symbols)
 
     def apply(self, link: Link, state: BeamPrior, y: Received) -> Channels:

@@ -23,8 +23,8 @@ _HALF_KEPT_SNR = 4.0
 _LEAST_KEPT = 0.02
 # Learning spreads a path over the grid's points within this many steps, about a resolution.
 _CLUSTER_STEPS = 3
-# The odds for two expected paths against one: from the database, and from the generic profile.
-_COLLISION_ODDS, _GENERIC_COLLISION_ODDS = 4.0, 0.05
+# The odds for two expected paths against one.
+_COLLISION_ODDS = 4.0
 # No path explains all but less than this share of the power of its aliases.
 _LEAST_MISFIT = 0.003
 # The bound on one path's power is shared by the grid's points that the band cannot tell apart.
@@ -49,8 +49,7 @@ def share_out(
     learned = _in_beams(link.array, prior, known, evidence, noise_var / link.dmrs.num_pilots)
     if comb.width == 1:  # single pilots cannot tell aliases apart, so the prior's ratios stand
         return learned
-    odds = known * _COLLISION_ODDS + _GENERIC_COLLISION_ODDS
-    return _among_aliases(comb.period, odds, prior, evidence.gamma, learned)
+    return _among_aliases(comb.period, prior, evidence.gamma, learned)
 
 
 def database_weight(
@@ -90,9 +89,7 @@ def _in_beams(
     return gamma * share * (snr / (snr + _HALF_KEPT_SNR) + _LEAST_KEPT)
 
 
-def _among_aliases(
-    period: int, odds: Scalar, prior: Spectra, gamma: Spectrum, learned: Spectra
-) -> Spectra:
+def _among_aliases(period: int, prior: Spectra, gamma: Spectrum, learned: Spectra) -> Spectra:
     """Give back the power of late paths that are more likely two users' early ones.
 
     Pairs of pilots have two dimensions for ``period`` aliases. Learning takes beams as independent,
@@ -110,7 +107,7 @@ def _among_aliases(
     # The chance of a path as strong as what arrived.
     chance = prior / (prior + over_aliases(learned) / 2) + tiny
     others, their_squares = over_aliases(chance) - chance, over_aliases(chance**2) - chance**2
-    two_others = odds * jnp.maximum(others**2 - their_squares, 0) / 2
+    two_others = _COLLISION_ODDS * jnp.maximum(others**2 - their_squares, 0) / 2
     # A real path leaves little to its aliases.
     misfit = 1 - gamma / (over_aliases(gamma) + tiny**2) + _LEAST_MISFIT
     false = two_others / (two_others + chance / misfit**2)

@@ -204,7 +204,7 @@ def _most_likely_spectrum(
 
 
 def _beam_gains(
-    x: Pieces, count: Scalar, noise_var: Scalar, spectrum: Float[Array, " delay"], shrinkage: Scalar
+    x: Pieces, count: Scalar, noise_var: Scalar, spectrum: Float[Array, " delay"], shrinkage: float
 ) -> Float[Array, "beam bin"]:
     """The factor ``s`` on the spectrum, in each beam and each resolvable bin of delays.
 

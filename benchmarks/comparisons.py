@@ -43,7 +43,7 @@ def slots(run: Run) -> Report:
 def trial(run: Run) -> Report:
     """One more sa-bce trial, against NumPy with cached filters."""
     cached = run.side("numpy_baseline.sa_bce_slot", run.drop, cached=True)
-    few, many, repeats = (64, 192, 1) if run.quick else (64, 704, 1)
+    few, many, repeats = (64, 192, 1) if run.quick else (64, 704, 3)
     name = "trivial" if run.quick else "sa-bce"
     counts = {"name": name, "few": few, "many": many, "repeats": repeats}
     ours = run.side("study_side.one_more_trial", run.drop, **run.size, **counts)

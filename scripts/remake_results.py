@@ -18,8 +18,8 @@ ROOT = Path(__file__).parents[1]
 _ON_FILES = "trivial,lmmse,omp,vsd,em-amp,sa-bce-printed,sa-wbce-printed,sa-bce,sa-wbce"
 _EVALUATE = [
     *("--array", "4x16", "--trials", "2", "--snr-db", "-10,0,15,20,30"),
-    *("--estimators", f"{_ON_FILES},sa-joint,sa-adaptive", "--set", "metrics=nmse,scsi_error"),
-    *("--set", "scsi=vstd,none"),
+    *("--estimators", f"{_ON_FILES},sample-lmmse,sa-joint,sa-adaptive"),
+    *("--set", "metrics=nmse,scsi_error", "--set", "scsi=vstd,none"),
 ]
 _SCSI = [
     *("--array", "4x16", "--trials", "1", "--set", "metrics=scsi_error"),

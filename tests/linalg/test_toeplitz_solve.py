@@ -30,7 +30,7 @@ def test_a_circulant_multiplies_as_the_dense_matrix_does(comb):
     columns, matrices, y = systems(comb, 1)
     by_member = y.reshape(-1, comb.teeth, comb.width).mT
 
-    product = jax.jit(lambda: circulants(comb, jnp.asarray(columns))[0](by_member))()
+    product = jax.jit(lambda: circulants(comb, jnp.asarray(columns))[0].times(by_member))()
 
     expected = (matrices @ y[..., None])[..., 0]
     # A few float32 roundings of the largest entry.

@@ -36,3 +36,19 @@ def test_each_study_has_its_dataset_and_figure(name):
 def test_the_quick_start_shows_the_gain_of_a_database():
     nmse = jaxcsi.load_result(ROOT / "results/quickstart.nc").nmse_db.sel(snr_db=15)
     assert (nmse.sel(estimator="sa-bce") <= nmse.sel(estimator="trivial") - 3).all()
+
+
+@pytest.mark.parametrize(
+    ("better", "simpler", "margin_db"),
+    [("sa-adaptive", "sa-joint", 0.5), ("sa-joint", "lmmse", 0), ("sa-bce", "trivial", 0.5)],
+)
+def test_no_estimator_falls_behind_a_simpler_one_anywhere(better, simpler, margin_db):
+    nmse = jaxcsi.load_result(ROOT / "results/everywhere.nc").nmse_db
+    assert (nmse.sel(estimator=better) <= nmse.sel(estimator=simpler) + margin_db).all()
+
+
+def test_measured_timing_offsets_of_200_ns_cost_little():
+    nmse = jaxcsi.load_result(ROOT / "results/wrong-timing.nc").nmse_db
+    aligned = nmse.sel(estimator=["sa-bce", "sa-joint"]).isel(align_timing=0)
+    loss = aligned.sel(timing_offset_ns=[50, 100, 200]) - aligned.sel(timing_offset_ns=0)
+    assert (loss <= 0.7).all()

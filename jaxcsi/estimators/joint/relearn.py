@@ -27,10 +27,8 @@ Spectrum = Float[Array, " delay"]
 _STEP = 1.25
 # No delay's power grows by more than this ratio, to the power of the step, in one round.
 _LARGEST_RATIO = 10.0
-# So many of the strongest beams are pooled. They hold nearly all of a cover's power.
-_POOLED_BEAMS = 32
-# A cover is taken to have no late paths if they hold less than this share of its power.
-_QUIET = 1e-3
+# A cover is taken to have no late paths if they hold less than this share of its scattered power.
+_QUIET = 0.01
 
 
 class Evidence(NamedTuple):
@@ -59,32 +57,38 @@ def relearn(
     """Update ``gamma *= mean_b q_b / ((1 + e) s + 1 / (M plausible))`` so many times.
 
     For ``e = 0`` the fixed point is the most probable ``gamma`` under an exponential prior of mean
-    ``plausible``, with the ``M`` pooled beams as snapshots; ``e`` is :func:`_alias_penalty`.
+    ``plausible``, with the ``M`` beams as snapshots; ``e`` is :func:`_alias_penalty`.
     It spares a delay's power up to ``stored``, the share of ``plausible`` from the database.
     """
-    size, count = start.size, min(len(y_beam), _POOLED_BEAMS)
-    strongest = y_beam[jnp.argsort(-squared_magnitude(y_beam).sum(axis=1))[:count]]
-    # The pooled beams hold this many times the mean power of all.
-    gain = len(y_beam) / count
+    size = start.size
     # Below this, s and q are rounding errors, and gamma stays put.
     resolution = rounding.INVERSE_SUM(start) * dmrs.num_pilots / noise_var
-    penalty = _alias_penalty(pilot_comb(dmrs).period, plausible, gain * start.sum())
+    penalty = _alias_penalty(dmrs, plausible, start.sum())
 
     def update(_round: int, gamma: Spectrum) -> Spectrum:
-        s, z = _whiten(dmrs, gamma, noise_var, strongest)
+        s, z = _whiten(dmrs, gamma, noise_var, y_beam)
         q = _mean_power(dmrs, z, size)
-        e = penalty(gamma) * gamma / (gamma + gain * stored + jnp.finfo(gamma.dtype).tiny)
-        cost = (1 + e) * (s + resolution) + 1 / (count * gain * plausible)
+        e = penalty(gamma) * gamma / (gamma + stored + jnp.finfo(gamma.dtype).tiny)
+        cost = (1 + e) * (s + resolution) + 1 / (len(y_beam) * plausible)
         return gamma * jnp.minimum((q + resolution) / cost, _LARGEST_RATIO) ** _STEP
 
-    gamma = jax.lax.fori_loop(0, rounds, update, gain * start) / gain
+    gamma = jax.lax.fori_loop(0, rounds, update, start)
     s, z = _whiten(dmrs, gamma, noise_var, y_beam)
     bound = 1 / (s + resolution)
     return Evidence(gamma, bound, squared_magnitude(over_delays(dmrs, z, size)) * bound)
 
 
+def scattered_share(dmrs: Dmrs, gamma: Spectrum) -> Scalar:
+    """The share of a cover's power beyond one resolved delay, its strongest, for each user."""
+    points = dmrs.covers.members.shape[1] * (gamma.size // dmrs.num_subcarriers)
+    total = jnp.maximum(gamma.sum(), jnp.finfo(gamma.dtype).tiny)
+    return jnp.maximum(
+        1 - jax.lax.top_k(gamma, points)[0].sum() / total, jnp.finfo(gamma.dtype).eps
+    )
+
+
 def _alias_penalty(
-    period: int, plausible: Spectrum, power: Scalar
+    dmrs: Dmrs, plausible: Spectrum, power: Scalar
 ) -> Callable[[Spectrum], Spectrum]:
     """From ``gamma``, a weight of up to 1 against late delays that alias more plausible ones.
 
@@ -92,10 +96,16 @@ def _alias_penalty(
     then up to ``2 s``. The weight vanishes if the cover has power at those late delays that alias
     nothing likely, where a path can only be real.
     """
+    period = pilot_comb(dmrs).period
     with_aliases = jnp.tile(plausible.reshape(period, -1).mean(axis=0), period)
     unlikely = jnp.maximum(1 - plausible / with_aliases, 0)
     late = with_aliases < jnp.median(with_aliases)
-    return lambda gamma: unlikely / (1 + jnp.sum(gamma * late) / (_QUIET * power))
+
+    def penalty(gamma: Spectrum) -> Spectrum:
+        quiet = _QUIET * power * scattered_share(dmrs, gamma)
+        return unlikely / (1 + jnp.sum(gamma * late) / quiet)
+
+    return penalty
 
 
 def _whiten(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxcsi.estimators.base import Scalar
 from jaxcsi.estimators.joint.beam_filter import pilot_comb
-from jaxcsi.estimators.joint.relearn import Evidence, Spectrum
+from jaxcsi.estimators.joint.relearn import Evidence, Spectrum, scattered_share
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 
@@ -49,7 +49,9 @@ def share_out(
     learned = _in_beams(link.array, prior, known, evidence, noise_var / link.dmrs.num_pilots)
     if comb.width == 1:  # single pilots cannot tell aliases apart, so the prior's ratios stand
         return learned
-    return _among_aliases(comb.period, prior, evidence.gamma, learned)
+    # Without a database to name them, two paths are as likely as the slot shows scattered power.
+    odds = _COLLISION_ODDS * (known + (1 - known) * scattered_share(link.dmrs, evidence.gamma))
+    return _among_aliases(comb.period, odds, prior, evidence.gamma, learned)
 
 
 def database_weight(
@@ -89,7 +91,9 @@ def _in_beams(
     return gamma * share * (snr / (snr + _HALF_KEPT_SNR) + _LEAST_KEPT)
 
 
-def _among_aliases(period: int, prior: Spectra, gamma: Spectrum, learned: Spectra) -> Spectra:
+def _among_aliases(
+    period: int, odds: Scalar, prior: Spectra, gamma: Spectrum, learned: Spectra
+) -> Spectra:
     """Give back the power of late paths that are more likely two users' early ones.
 
     Pairs of pilots have two dimensions for ``period`` aliases. Learning takes beams as independent,
@@ -107,7 +111,7 @@ def _among_aliases(period: int, prior: Spectra, gamma: Spectrum, learned: Spectr
     # The chance of a path as strong as what arrived.
     chance = prior / (prior + over_aliases(learned) / 2) + tiny
     others, their_squares = over_aliases(chance) - chance, over_aliases(chance**2) - chance**2
-    two_others = _COLLISION_ODDS * jnp.maximum(others**2 - their_squares, 0) / 2
+    two_others = odds * jnp.maximum(others**2 - their_squares, 0) / 2
     # A real path leaves little to its aliases.
     misfit = 1 - gamma / (over_aliases(gamma) + tiny**2) + _LEAST_MISFIT
     false = two_others / (two_others + chance / misfit**2)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcsi
+from tests.sweep.tiny import TwoPaths
 
 pytestmark = pytest.mark.filterwarnings("ignore:a delay spread")
 
@@ -30,6 +31,22 @@ def test_lmmse_has_no_floor_above_that_of_despreading_with_short_delays(against_
     short = against_snr.sel(delay_spread_ns=30)
 
     assert (short.sel(estimator="lmmse") < short.sel(estimator="trivial")).all()
+
+
+def test_lmmse_follows_timing_offsets_if_asked():
+    nmse = jaxcsi.run_sweep(
+        jaxcsi.Study(estimator="lmmse", options={"lmmse": {"align_timing": [False, True]}}),
+        timing_offset_ns=[0, 800],
+        scenario=TwoPaths,
+        num_prb=8,
+        array="1x4",
+        trials=2,
+        progress=False,
+    ).nmse_db.squeeze()
+
+    (on_time, left), (_, followed) = nmse.transpose(..., "timing_offset_ns").values
+    # An early user lies outside a profile that starts at zero, and is mostly lost.
+    assert left > on_time + 5 and followed < on_time + 1
 
 
 def test_sa_adaptive_keeps_what_sa_joint_has_where_users_share_their_delays():

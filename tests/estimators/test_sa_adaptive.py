@@ -39,14 +39,17 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
         whitened = np.linalg.solve((phi * gamma) @ phi.conj().T + 0.09 * np.eye(size), phi)
         return np.sum(phi.conj() * whitened, axis=0).real, np.abs(y.conj().T @ whitened) ** 2
 
-    gamma = start
+    gamma, stored = start, rng.uniform(0, 1e-4, grid)
     for _ in range(5):
         s, q = statistics(gamma)
-        e = np.maximum(1 - plausible / rivals, 0) / (1 + gamma[late].sum() / start.sum() / 3e-4)
+        scattered = np.sort(gamma)[: -4 * dmrs.covers.members.shape[1]].sum() / gamma.sum()
+        quiet = 0.01 * scattered * start.sum()
+        e = np.maximum(1 - plausible / rivals, 0) / (1 + gamma[late].sum() / quiet)
+        e *= gamma / (gamma + stored)
         gamma = gamma * np.minimum(q.mean(axis=0) / ((1 + e) * s + 1 / (8 * plausible)), 10) ** 1.25
     s, q = statistics(gamma)
 
-    actual = jax.jit(relearn, static_argnums=(0, 5))(dmrs, start, plausible, 0.09, y.T, 5)
+    actual = jax.jit(relearn, static_argnums=(0, 6))(dmrs, start, plausible, stored, 0.09, y.T, 5)
 
     assert 0.05 < e.max() < 0.95
     # The guard against rounding adds about 1e-3 to q and s in each round. That tells only beside

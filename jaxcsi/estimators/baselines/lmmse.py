@@ -15,8 +15,10 @@ from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.joint.beam_filter import grid_size, pilot_comb, to_channels, to_spectrum
 from jaxcsi.estimators.joint.profile import Profile, generic_profile
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, code_turn, sum_over_covers
+from jaxcsi.estimators.timing import likeliest_offsets
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import split, to_real_basis
 from jaxcsi.linalg.toeplitz_solve import solve_factored, toeplitz_cholesky
 from jaxcsi.link import Link
@@ -38,9 +40,14 @@ class Lmmse:
 
     The profile of ``R`` mixes exponential ones with spreads up to the cyclic prefix. Its power is
     measured from the slot.
+
+    Attributes:
+        align_timing: Whether to start each user's profile at its first arrival in the slot, and
+            not at zero. It helps where users are early by 100 ns or more.
     """
 
     database: ClassVar[DatabaseUse] = "unused"
+    align_timing: bool = False
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Scalar:
         """The noise that time despreading leaves."""
@@ -55,10 +62,12 @@ class Lmmse:
         # The estimate of a power cannot fall below its own standard error.
         signal = jnp.maximum(1 - noise_var, y_ls[0].size ** -0.5)
         power = signal / dmrs.covers.seated.sum(axis=1).astype(np.int8)
-        codes = code_turn(link, dmrs.num_subcarriers).astype(y.dtype)
+        codes = jnp.asarray(code_turn(link, dmrs.num_subcarriers), y.dtype)
         candidates = jax.vmap(lambda longest: _correlation(dmrs, longest))(
             jnp.asarray(_LONGEST_SPREADS, power.dtype)
         )
+        if self.align_timing:
+            codes *= _offset_turns(link, y_ls, power * received, state)
 
         def solve(cover: tuple[Array, ...]) -> tuple[Array, Array]:
             code, power, noise_var, y, received = cover
@@ -69,10 +78,24 @@ class Lmmse:
             factor = toeplitz_cholesky(pilot_comb(dmrs), systems[best], noise_var)
             return power * candidates[best], solve_factored(factor, y).T
 
-        covers = sum_over_covers(link, jnp.asarray(codes)), power, noise_var, y_ls, received
+        covers = sum_over_covers(link, codes), power, noise_var, y_ls, received
         correlation, z = map_items(solve, covers)
         spectrum = to_spectrum(correlation[dmrs.covers.of_user] * codes, grid_size(dmrs))
         return to_channels(link, spectrum[:, None], z)
+
+
+def _offset_turns(
+    link: Link,
+    y_ls: Complex[Array, "cover pilot antenna"],
+    power: Float[Array, " cover"],
+    noise_var: Scalar,
+) -> Complex[Array, "user lag"]:
+    """The factor by which each user's timing offset turns its correlation."""
+    dmrs, unit = link.dmrs, power.mean()
+    generic = _correlation(dmrs, jnp.asarray(CYCLIC_PREFIX, power.dtype))
+    seen = (power / unit)[dmrs.covers.of_user, None] * generic, y_ls * jax.lax.rsqrt(unit)
+    offset = likeliest_offsets(link, *jax.lax.stop_gradient((*seen, noise_var / unit)))
+    return phasor(-offset[:, None] * jnp.arange(dmrs.num_subcarriers, dtype=offset.dtype))
 
 
 def _correlation(dmrs: Dmrs, longest: Scalar) -> Complex[Array, " lag"]:

@@ -31,7 +31,7 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
     aliases = np.abs(teeth.conj().T @ teeth) > len(teeth) - 1e-3
     rivals = aliases @ plausible / aliases.sum(axis=1)
     late = rivals.round(9) < np.median(rivals)
-    start[late] *= 1e-3  # so that the penalty is neither 0 nor 1
+    start[late] *= 3e-4  # so that the penalty is neither 0 nor 1
     y = phi[:, np.flatnonzero(~late)[[3, 40]]] @ oracle.complex_normal(rng, 2, 8)
     y += 0.3 * oracle.complex_normal(rng, size, 8)
 

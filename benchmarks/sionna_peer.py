@@ -1,5 +1,6 @@
 """Sionna's side of the comparisons. It runs in Sionna's own environment, without jaxcsi."""
 
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -42,5 +43,5 @@ def uma_channels(position_m: np.ndarray, rows: int, columns: int, budget_s: floa
     seconds, (a, tau) = median_seconds(scene, budget_s)
     power = a[0, 0, :, :, 0, :, 0].abs().square().mean(0).numpy()
     taps = {"tap_power": power, "tap_delay_s": tau[0, 0].numpy()}
-    versions = f"sionna {sionna.__version__}, torch {torch.__version__}"
+    versions = f"sionna {version('sionna')}, torch {version('torch')}"
     return taps | {"seconds": seconds, "versions": versions}

@@ -2,6 +2,7 @@
 
 import sys
 import time
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -70,5 +71,5 @@ if __name__ == "__main__":
     sionna.phy.config.seed = 0
     with np.load(given) as file:
         arguments = {key: value if value.ndim else value.item() for key, value in file.items()}
-    versions = f"sionna {sionna.__version__}, torch {torch.__version__}"
+    versions = f"sionna {version('sionna')}, torch {version('torch')}"
     np.savez(output, versions=versions, **{"chain": chain, "decoder": decoder}[name](**arguments))

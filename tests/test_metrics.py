@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcsi import Dmrs, Link, Paths, PlanarArray
 from jaxcsi.metrics.nmse import nmse_db
 from jaxcsi.metrics.rate import effective_rate
 from jaxcsi.metrics.scsi_error import scsi_error
@@ -58,3 +59,25 @@ def test_scsi_error_matches_the_papers_traces(stored):
     actual = jax.jit(scsi_error, static_argnums=0)(LINK, assumed, true.delay_s, gain)
 
     assert actual == pytest.approx(np.mean(errors), rel=5e-3)  # float32, condition number 4e4
+
+
+def test_scsi_error_survives_many_paths_with_the_same_few_delays():
+    # A coarse dictionary gives such paths, and rounding makes their Gram matrix indefinite.
+    link, rng = Link(dmrs=Dmrs(ports=(0,)), array=PlanarArray(1, 1)), np.random.default_rng(0)
+    delay_s = rng.choice(4, (64, 96), p=[0.97, 0.01, 0.01, 0.01]).astype("f4") / np.float32(
+        120 * 30e3
+    )
+    power = rng.dirichlet(np.full(96, 0.02), 64).astype("f4")
+    true_s, gain = np.float32([0, 4e-7]), np.complex64([[[0.8]], [[0.6]]])
+
+    def error(delay_s, power):
+        return scsi_error(link, Paths(delay_s, 0 * power, 0 * power, power), true_s, gain)
+
+    actual = list(map(jax.jit(error), delay_s, power))
+
+    root = oracle.delay_vectors(true_s, 816) * gain.ravel()
+    for value, delays, powers in zip(actual, delay_s, power, strict=True):
+        b = oracle.delay_vectors(delays.astype(float), 816) * np.sqrt(powers)
+        x = np.linalg.solve(b.conj().T @ b + 1e-3 * np.eye(96), b.conj().T @ root)
+        in_frequency = np.vdot(root, root - b @ x).real / 816
+        assert value == pytest.approx((in_frequency + 1e-3 / 1.001) / 2, rel=5e-3)  # as above

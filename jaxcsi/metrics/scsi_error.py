@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve, solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
@@ -73,8 +73,14 @@ def _ridge_residual(
     At a minimum, the rounding of ``x`` counts only by its square.
     """
     gram = b.T @ b
-    loaded = gram + (noise_var + rounding.PATH_FIT(b) * gram) * jnp.eye(len(gram), dtype=b.dtype)
-    x = cho_solve(cho_factor(loaded, lower=True), b.T @ root)
+
+    def factor(repeats: int) -> Float[Array, "path path"]:
+        loading = noise_var + repeats * rounding.PATH_FIT(b) * jnp.diag(gram)
+        return jnp.linalg.cholesky(gram + jnp.diag(loading))
+
+    # Paths with one delay have the same rounding errors, which at worst add up over all paths.
+    usual, safe = factor(1), factor(len(gram))
+    x = cho_solve((jnp.where(jnp.isfinite(usual).all(), usual, safe), True), b.T @ root)
     return jnp.sum((root - b @ x) ** 2) + noise_var * jnp.sum(x**2)
 
 

@@ -1,9 +1,11 @@
 """The covariances that estimators take from SCSI."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
@@ -144,6 +146,14 @@ def sum_over_covers(link: Link, values: Array) -> Array:
     covers = link.dmrs.covers
     seated = covers.seated.reshape(covers.seated.shape + (1,) * (values.ndim - 1))
     return jnp.sum(jnp.where(seated, values[covers.members], 0), axis=1)
+
+
+def sum_over_cover(link: Link, values: Array, cover: Int[Array, ""]) -> Array:
+    """One row of :func:`sum_over_covers`, for values too large to gather all at once."""
+    covers = link.dmrs.covers
+    members, seated = jnp.asarray(covers.members)[cover], jnp.asarray(covers.seated)[cover]
+    seats = (jnp.where(seated[n], values[members[n]], 0) for n in range(len(members)))
+    return reduce(jnp.add, seats)
 
 
 def rounding_floor(power: Float[Array, "*batch"], size: int) -> Float[Array, "*batch"]:

@@ -7,6 +7,7 @@ quarters the cost of factoring it and halves the cost of applying it.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
@@ -48,3 +49,18 @@ def complex_matmul(
 ) -> Complex[Array, "*batch m n"]:
     """``a @ b`` as one real product, which XLA runs about twice as fast on a CPU."""
     return join(split(a) @ acting_on_parts(b))
+
+
+@full_precision
+def symmetric_matmul(
+    weights: Complex[Array, "k m"], basis: Complex[Array, "n k"]
+) -> Complex[Array, "m n"]:
+    """``(basis @ weights)^T`` for columns that reversal conjugates, which ``T`` makes real."""
+    return from_real_basis(join(split(weights).T @ (basis.real + basis.imag).T, axis=0), axis=1)
+
+
+def product_by_parts(x: Complex[Array, "..."], constant: np.ndarray) -> tuple[Array, Array]:
+    """The real and imaginary parts of ``x * constant``, in arithmetic that a CPU vectorises."""
+    a, b = jax.lax.optimization_barrier((x.real, x.imag))
+    c, d = constant.real.astype(a.dtype), constant.imag.astype(a.dtype)
+    return a * c - b * d, a * d + b * c

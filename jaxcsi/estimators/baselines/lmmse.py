@@ -12,14 +12,20 @@ from jaxcsi._tracing import full_precision, settings
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import grid_size, pilot_comb, to_channels, to_spectrum
+from jaxcsi.estimators.joint.beam_filter import (
+    grid_size,
+    matched_to_delays,
+    pilot_comb,
+    to_channels,
+    to_spectrum,
+)
 from jaxcsi.estimators.joint.profile import Profile, generic_profile
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, code_turn, sum_over_covers
 from jaxcsi.estimators.timing import likeliest_offsets
 from jaxcsi.linalg.batching import map_items
+from jaxcsi.linalg.comb import from_bins, to_bins
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
-from jaxcsi.linalg.real_form import split, to_real_basis
 from jaxcsi.linalg.toeplitz_solve import solve_factored, toeplitz_cholesky
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
@@ -69,19 +75,22 @@ class Lmmse:
         if self.align_timing:
             codes *= _offset_turns(link, y_ls, power * received, state)
 
+        comb, size = pilot_comb(dmrs), grid_size(dmrs)
+
         def solve(cover: tuple[Array, ...]) -> tuple[Array, Array]:
             code, power, noise_var, y, received = cover
             systems = power * code * candidates
             best = jnp.argmin(_misfit(dmrs, systems, noise_var, y * jax.lax.rsqrt(received)))
             # One step longer: too short a profile costs far more, and aliases hide late paths.
             best = jnp.maximum(best - 1, 0)
-            factor = toeplitz_cholesky(pilot_comb(dmrs), systems[best], noise_var)
-            return power * candidates[best], solve_factored(factor, y).T
+            factor = toeplitz_cholesky(comb, systems[best], noise_var)
+            return power * candidates[best], from_bins(solve_factored(factor, to_bins(comb, y.T)))
 
         covers = sum_over_covers(link, codes), power, noise_var, y_ls, received
         correlation, z = map_items(solve, covers)
-        spectrum = to_spectrum(correlation[dmrs.covers.of_user] * codes, grid_size(dmrs))
-        return to_channels(link, spectrum[:, None], z)
+        spectrum = to_spectrum(correlation[dmrs.covers.of_user] * codes, size)
+        matched = matched_to_delays(dmrs, z, size)
+        return to_channels(link, lambda user, cover: spectrum[user] * matched[cover])
 
 
 def _offset_turns(
@@ -115,8 +124,8 @@ def _misfit(
     whole = pilot_comb(dmrs)
     comb = whole._replace(teeth=min(whole.teeth, _PILOTS_PER_PIECE // whole.width))
     size = comb.samples.size
-    pieces = y[: len(y) // size * size].reshape(-1, size, y.shape[1]).swapaxes(0, 1)
-    snapshots = split(to_real_basis(pieces.reshape(size, -1)))
+    pieces = y[: len(y) // size * size].reshape(-1, size, y.shape[1]).mT
+    snapshots = to_bins(comb, pieces).reshape(-1, size).T
 
     def misfit(correlation: Complex[Array, " lag"]) -> Scalar:
         factor = toeplitz_cholesky(comb, correlation, noise_var)

@@ -5,20 +5,27 @@ least twice as many delays as there are subcarriers. A product with ``R`` is the
 frequency code is a shift along the grid.
 """
 
+from collections.abc import Callable
+from functools import reduce
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
+from scipy.fft import next_fast_len
 
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB, Dmrs
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, Received, Scalar
 from jaxcsi.estimators.joint.beam_paths import Beams
-from jaxcsi.estimators.prior import code_turn, sum_over_covers
+from jaxcsi.estimators.prior import code_turn, sum_over_cover
 from jaxcsi.linalg.batching import map_items
-from jaxcsi.linalg.circulant import Comb, quick_size
-from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.comb import Bins, Comb, from_bins, to_bins
+from jaxcsi.linalg.real_form import complex_matmul, product_by_parts, symmetric_matmul
 from jaxcsi.linalg.toeplitz_solve import solve_each
 from jaxcsi.link import Link
+
+Index = Int[Array, ""]
 
 
 def pilot_comb(dmrs: Dmrs) -> Comb:
@@ -27,9 +34,9 @@ def pilot_comb(dmrs: Dmrs) -> Comb:
     return Comb(dmrs.num_pilots // width, width, width * dmrs.num_groups)
 
 
-def grid_size(dmrs: Dmrs, oversampling: int = 2) -> int:
-    """The delays of a grid that is at least so many times finer than the band resolves."""
-    return oversampling * SUBCARRIERS_PER_PRB * quick_size(dmrs.num_prb)
+def grid_size(dmrs: Dmrs) -> int:
+    """The delays of a grid that is at least twice as fine as the band resolves."""
+    return 2 * SUBCARRIERS_PER_PRB * next_fast_len(dmrs.num_prb, real=True)
 
 
 def to_spectrum(correlation: Complex[Array, "*beam lag"], size: int) -> Float[Array, "*beam delay"]:
@@ -51,17 +58,21 @@ def into_beams(link: Link, beams: Beams, y: Received) -> Complex[Array, "cover b
 
 
 def over_delays(
-    dmrs: Dmrs, z: Complex[Array, "*beam pilot"], size: int
+    dmrs: Dmrs, z: Complex[Array, "*beam pilot"], size: int, first: np.ndarray | int = 0
 ) -> Complex[Array, "*beam delay"]:
-    """``phi^H z`` for the steering vector ``phi`` of each delay of a grid."""
+    """``phi^H z`` for the steering vector ``phi`` of each delay of a grid.
+
+    The phase of ``phi`` is 0 at ``first`` subcarriers before the first pilot.
+    """
     teeth, width, period = pilot_comb(dmrs)
     members = z.reshape(*z.shape[:-1], teeth, width).mT
     # The teeth alone cannot tell delays apart that differ by 1 / period of the symbol.
     folded = jnp.fft.ifft(members, size // period, norm="forward")[..., None, :]
-    turn = np.exp(2j * np.pi * np.outer(np.arange(width), np.arange(size)) / size)
-    turn = turn.reshape(width, period, -1).astype(z.dtype)
-    by_member = [folded[..., m, :, :] * turn[m] for m in range(width)]
-    return sum(by_member[1:], by_member[0]).reshape(*z.shape[:-1], size)
+    delay = np.arange(size).reshape(period, -1) / size
+    turns = (np.exp(2j * np.pi * np.multiply.outer(first + m, delay)) for m in range(width))
+    by_member = (product_by_parts(folded[..., m, :, :], turn) for m, turn in enumerate(turns))
+    real, imag = (reduce(jnp.add, parts) for parts in zip(*by_member, strict=True))
+    return jax.lax.complex(real, imag).reshape(*z.shape[:-1], size)
 
 
 def filter_beams(
@@ -70,37 +81,68 @@ def filter_beams(
     spectrum: Float[Array, "user beam delay"],
     noise_var: Scalar,
     y_beam: Complex[Array, "cover beam pilot"],
+    symmetric: bool = False,
 ) -> Channels:
     """``h_ub = R_ub P^T C_u^H (sum_k C_k P R_kb P^T C_k^H + noise_var I)^-1 y_b`` in each beam.
 
-    ``spectrum`` is that of ``R_ub`` as the cover receives it, with the user's code.
+    ``spectrum`` is that of ``R_ub`` as the cover receives it, with the user's code. For
+    ``symmetric`` see :func:`to_channels`.
     """
     dmrs = link.dmrs
-    received = to_correlation(dmrs, sum_over_covers(link, spectrum))
+    received = map_items(
+        lambda cover: to_correlation(dmrs, sum_over_cover(link, spectrum, cover)),
+        jnp.arange(len(y_beam)),
+    )
+    z = solve_beams(dmrs, received, noise_var, to_bins(pilot_comb(dmrs), y_beam))
+    matched = matched_to_delays(dmrs, z, spectrum.shape[-1])
+    return to_channels(link, lambda user, cover: spectrum[user] * matched[cover], beams, symmetric)
+
+
+def solve_beams(
+    dmrs: Dmrs, received: Complex[Array, "cover beam lag"], noise_var: Scalar, y: Bins
+) -> Complex[Array, "cover beam pilot"]:
+    """``z_b = (P R_b P^T + noise_var I)^-1 y_b``, for the correlation that each beam receives."""
     systems = received.reshape(-1, dmrs.num_subcarriers)
-    z = solve_each(pilot_comb(dmrs), systems, noise_var, y_beam.reshape(len(systems), -1))
-    return to_channels(link, spectrum, z.reshape(y_beam.shape), beams)
+    z = solve_each(pilot_comb(dmrs), systems, noise_var, y.reshape(-1, *y.shape[2:]))
+    return from_bins(z.reshape(y.shape))
+
+
+def matched_to_delays(
+    dmrs: Dmrs, z: Complex[Array, "cover beam pilot"], size: int
+) -> Complex[Array, "cover beam delay"]:
+    """:func:`over_delays`, with phases that count from the band's first subcarrier."""
+    first = dmrs.pilot_subcarriers[dmrs.covers.members[:, 0], 0]
+    return over_delays(dmrs, z, size, first[:, None])
 
 
 def to_channels(
     link: Link,
-    spectrum: Float[Array, "user #beam delay"],
-    z: Complex[Array, "cover beam pilot"],
+    gains: Callable[[Index, Index], Complex[Array, "beam delay"]],
     beams: Beams | None = None,
+    symmetric: bool = False,
 ) -> Channels:
-    """``R_ub P^T C_u^H z_b`` on the antennas. Without ``beams``, each antenna is one."""
-    dmrs, size, covers = link.dmrs, spectrum.shape[-1], link.dmrs.covers
-    first = dmrs.pilot_subcarriers[:, :1]
+    """The channels on the antennas, from the gain of each delay in each beam.
+
+    Args:
+        link: The receiver's set-up.
+        gains: Of a user and its cover. A Wiener filter's are the user's spectrum times
+            :func:`matched_to_delays`.
+        beams: Without them, each antenna is one.
+        symmetric: Whether reversing a beam conjugates it, which halves the arithmetic.
+    """
+    dmrs = link.dmrs
     turn = code_turn(link, dmrs.num_subcarriers)
-    decode = (dmrs.frequency_code[:, :1] * turn / np.take_along_axis(turn, first, 1)).conj()
-    # The comb of a cover begins on subcarrier ``first``, and z counts from there.
-    shift = np.exp(2j * np.pi * first[covers.members[:, 0]] * np.arange(size) / size)
-    matched = over_delays(dmrs, z, size) * shift[:, None].astype(z.dtype)
+    at_first = np.take_along_axis(turn, dmrs.pilot_subcarriers[:, :1], 1)
+    decode = (dmrs.frequency_code[:, :1] * turn / at_first).conj()
 
-    def of_user(user: tuple[Array, Array, Array]) -> Complex[Array, "subcarrier antenna"]:
-        power, cover, undo_code = user
-        h = (jnp.fft.fft(power * matched[cover])[:, : dmrs.num_subcarriers] * undo_code).T
-        return h if beams is None else complex_matmul(h, beams[cover].T)
+    def of_user(user: Index) -> Complex[Array, "subcarrier antenna"]:
+        cover = jnp.asarray(dmrs.covers.of_user, jnp.int32)[user]
+        coded = jnp.fft.fft(gains(user, cover))[:, : dmrs.num_subcarriers]
+        h = coded * jnp.asarray(decode, coded.dtype)[user]
+        if beams is None:
+            return h.T
+        return (
+            symmetric_matmul(h, beams[cover]) if symmetric else complex_matmul(h.T, beams[cover].T)
+        )
 
-    users = spectrum, jnp.asarray(covers.of_user, jnp.int32), jnp.asarray(decode, z.dtype)
-    return map_items(of_user, users).reshape(link.channel_shape)
+    return map_items(of_user, jnp.arange(dmrs.num_users)).reshape(link.channel_shape)

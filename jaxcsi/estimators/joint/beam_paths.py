@@ -1,5 +1,7 @@
 """A cover's beams, and the power that the database expects of each path in each of them."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,12 +13,16 @@ from jaxcsi._tracing import full_precision
 from jaxcsi.estimators.joint.profile import Profile, generic_profile, wrapped
 from jaxcsi.estimators.prior import (
     CYCLIC_PREFIX,
+    at_unit_power,
     first_arrival_s,
-    moving_correlation,
     place_diffuse_power,
     sum_over_covers,
 )
+from jaxcsi.linalg.batching import by_platform
 from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.phasor import faded_tones
+from jaxcsi.linalg.pick import pick
+from jaxcsi.linalg.real_form import from_real_basis, real_form
 from jaxcsi.link import Link
 from jaxcsi.paths import line_steering
 from jaxcsi.scsi.records import Scsi
@@ -35,6 +41,8 @@ _UNSEEN_REACH = 2.0
 _LEAST_WIDTH = 0.2
 # Keeps exponentials, and their products, clear of subnormal numbers.
 _LARGEST_EXPONENT = 40.0
+# Skipping fewer paths than this saves less time than it takes to compile.
+_FEWEST_SKIPPED = 32
 
 
 class BeamPaths(NamedTuple):
@@ -66,38 +74,67 @@ class BeamPaths(NamedTuple):
             unseen=self.unseen._replace(origin=self.unseen.origin + delay),
         )
 
-    def correlation(self, link: Link) -> Complex[Array, "beam lag"]:
+    def correlation(self, link: Link, num_lags: int) -> Complex[Array, "beam lag"]:
         """The frequency correlation ``r_b``."""
-        seen = moving_correlation(link, self.scsi, self.power, jnp.zeros_like(self.unseen_power))
-        return seen + self.unseen_power * self.unseen.correlation(link.dmrs.num_subcarriers)
+
+        def of_paths(delay: Array, jitter: Array, power: Array) -> Complex[Array, "beam lag"]:
+            return faded_tones(-delay, jitter, power, num_lags)
+
+        seen = self._from_used_paths(link, of_paths)
+        return seen + self.unseen_power * self.unseen.correlation(num_lags)
 
     @full_precision
     def spectrum(self, link: Link, size: int) -> Float[Array, "beam delay"]:
         """The same as power on a grid of ``size`` delays over the symbol."""
-        spacing_hz = link.subcarrier_spacing_hz
-        grid = jnp.arange(size, dtype=self.power.dtype) / size
-        offset = wrapped(grid - spacing_hz * self.scsi.paths.delay_s[:, None])
-        width = jnp.hypot(spacing_hz * self.scsi.delay_jitter_s / 2**0.5, _LEAST_WIDTH / size)
-        laplace = jnp.exp(-jnp.minimum(jnp.abs(offset) * (1 / width[:, None]), _LARGEST_EXPONENT))
-        seen = (self.power / laplace.sum(axis=1)) @ laplace
+
+        def of_paths(delay: Array, jitter: Array, power: Array) -> Float[Array, "beam delay"]:
+            offset = wrapped(jnp.arange(size, dtype=power.dtype) / size - delay[:, None])
+            width = jnp.hypot(jitter / 2**0.5, _LEAST_WIDTH / size)
+            exponent = jnp.minimum(jnp.abs(offset) * (1 / width[:, None]), _LARGEST_EXPONENT)
+            laplace = jnp.exp(-exponent)
+            return (power / laplace.sum(axis=1)) @ laplace
+
+        seen = self._from_used_paths(link, of_paths)
         return seen + self.unseen_power * self.unseen.spectrum(size)
+
+    def _from_used_paths(self, link: Link, of_paths: Callable[..., Array]) -> Array:
+        """``of_paths(delay, jitter, power)``, a sum over paths, with delays as shares of a symbol.
+
+        Most of a source's paths are noise as a rule, and have lost their power. A CPU skips them.
+        """
+        spacing_hz, is_used = link.subcarrier_spacing_hz, self.power.any(axis=0)
+        paths = spacing_hz * self.scsi.paths.delay_s, spacing_hz * self.scsi.delay_jitter_s
+        whole, half = partial(of_paths, *paths, self.power), len(is_used) // 2
+        if half < _FEWEST_SKIPPED:
+            return whole()
+
+        def of_used() -> Array:
+            used = jax.lax.top_k(is_used.astype(self.power.dtype), half)[1]
+            return of_paths(*(pick(x, used, axis=-1) for x in (*paths, self.power)))
+
+        return by_platform(
+            cpu=lambda: jax.lax.cond(is_used.sum() <= half, of_used, whole), accelerator=whole
+        )
 
 
 @full_precision
 def beam_paths(link: Link, scsi: Scsi) -> tuple[Beams, BeamPaths]:
-    """Each cover's beams, and each user's paths in them.
+    """Each cover's beams, and each user's paths in them, scaled so that the mean user has power 1.
 
     Beams are DFT columns horizontally, and vertically the eigenvectors of the cover's paths. These
-    differ little in elevation, so one or two eigenvectors hold nearly all of their power.
+    differ little in elevation, so one or two eigenvectors hold nearly all of their power. The
+    phase counts from the middle of the array, so reversing a beam conjugates it.
     """
     rows, columns = link.array.rows, link.array.columns
-    scsi = jax.vmap(lambda user: _without_noise_paths(link, user))(scsi)
+    scsi = jax.vmap(lambda user: _without_noise_paths(link, user))(at_unit_power(scsi, 0)[0])
     a_v = jax.vmap(lambda cosine: line_steering(cosine, rows))(scsi.paths.cos_vertical)
     covariance = sum_over_covers(link, (a_v * scsi.paths.power[:, None]) @ a_v.conj().mT)
     # Where the paths leave the choice open, a slight leaning gives slowly turning beams.
     leaning = 1e-3 * (np.eye(rows, k=1) + np.eye(rows, k=-1))
-    vertical = jnp.linalg.eigh(covariance + jnp.asarray(leaning, a_v.dtype))[1]
-    horizontal = jnp.asarray(np.fft.ifft(np.eye(columns), norm="ortho"), a_v.dtype)
+    real_vertical = jnp.linalg.eigh(real_form(covariance + jnp.asarray(leaning, a_v.dtype)))[1]
+    vertical = from_real_basis(real_vertical.astype(a_v.dtype), axis=1)
+    cycles = np.outer(np.arange(columns) - (columns - 1) / 2, np.arange(columns)) / columns
+    horizontal = jnp.asarray(np.exp(2j * np.pi * cycles) / columns**0.5, a_v.dtype)
     vertical_gain = squared_magnitude(vertical[link.dmrs.covers.of_user].conj().mT @ a_v)
     return (
         jax.vmap(lambda basis: jnp.kron(basis, horizontal))(vertical),

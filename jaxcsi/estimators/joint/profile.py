@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
@@ -24,19 +25,23 @@ class Profile(NamedTuple):
     def correlation(self, num_lags: int) -> Complex[Array, " lag"]:
         """The frequency correlation."""
         lag = jnp.arange(num_lags, dtype=self.spreads.dtype)
-        parts = 1 / (1 + 2j * np.pi * lag[:, None] * self.spreads)
-        return jnp.sum(parts * self._weights, axis=1) * phasor(-lag * self.origin)
+        turn = 2 * np.pi * self.spreads[:, None] * lag
+        real = self._weights / (1 + turn**2)
+        parts = jax.lax.complex(real.sum(axis=0), -(real * turn).sum(axis=0))
+        return parts * phasor(-lag * self.origin)
 
     def spectrum(self, size: int) -> Float[Array, " delay"]:
         """The power on a grid of ``size`` delays over the symbol."""
         centre = wrapped(jnp.arange(size, dtype=self.spreads.dtype) / size - self.origin)
-        edges = centre + jnp.array([[-0.5], [0.5]], centre.dtype) / size
-        beyond = jnp.exp(-jnp.maximum(edges[..., None] / self.spreads, 0))
-        return jnp.sum(jnp.abs(beyond[0] - beyond[1]) * self._weights, axis=1)
+        early, late = (
+            jnp.exp(-jnp.maximum((centre + half / size) / self.spreads[:, None], 0))
+            for half in (-0.5, 0.5)
+        )
+        return jnp.sum(jnp.abs(early - late) * self._weights, axis=0)
 
     @property
-    def _weights(self) -> Float[Array, " part"]:
-        return jnp.asarray(GENERIC_WEIGHTS, self.spreads.dtype)
+    def _weights(self) -> Float[Array, "part 1"]:
+        return jnp.asarray(GENERIC_WEIGHTS[:, None], self.spreads.dtype)
 
 
 def generic_profile(origin: Float[Array, ""], longest: Float[Array, ""] | float) -> Profile:

@@ -18,6 +18,8 @@ from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.estimators.base import Scalar
 from jaxcsi.estimators.joint.beam_filter import over_delays, pilot_comb, to_correlation
 from jaxcsi.linalg import rounding
+from jaxcsi.linalg.comb import Bins, between_bins, from_bins, to_bins
+from jaxcsi.linalg.comb_covariance import CombCovariance
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.toeplitz_solve import solve_factored, toeplitz_cholesky
 
@@ -25,6 +27,8 @@ Spectrum = Float[Array, " delay"]
 
 # The fixed point is the same for any step, and a longer one needs fewer rounds.
 _STEP = 1.25
+# A move of log(gamma) that keeps its direction gains this share of the last, and at most doubles.
+_MOMENTUM = 0.5
 # No delay's power grows by more than this ratio, to the power of the step, in one round.
 _LARGEST_RATIO = 10.0
 # A cover is taken to have no late paths if they hold less than this share of its scattered power.
@@ -51,7 +55,7 @@ def relearn(
     plausible: Spectrum,
     stored: Spectrum,
     noise_var: Scalar,
-    y_beam: Complex[Array, "beam pilot"],
+    y_beam: Bins,
     rounds: int,
 ) -> Evidence:
     """Update ``gamma *= mean_b q_b / ((1 + e) s + 1 / (M plausible))`` so many times.
@@ -60,22 +64,25 @@ def relearn(
     ``plausible``, with the ``M`` beams as snapshots; ``e`` is :func:`_alias_penalty`.
     It spares a delay's power up to ``stored``, the share of ``plausible`` from the database.
     """
-    size = start.size
     # Below this, s and q are rounding errors, and gamma stays put.
     resolution = rounding.INVERSE_SUM(start) * dmrs.num_pilots / noise_var
     penalty = _alias_penalty(dmrs, plausible, start.sum())
 
-    def update(_round: int, gamma: Spectrum) -> Spectrum:
+    def update(_round: int, last: tuple[Spectrum, Spectrum]) -> tuple[Spectrum, Spectrum]:
+        gamma, last_move = last
         s, z = _whiten(dmrs, gamma, noise_var, y_beam)
-        q = _mean_power(dmrs, z, size)
+        q = _mean_power(dmrs, z, gamma)
         e = penalty(gamma) * gamma / (gamma + stored + jnp.finfo(gamma.dtype).tiny)
         cost = (1 + e) * (s + resolution) + 1 / (len(y_beam) * plausible)
-        return gamma * jnp.minimum((q + resolution) / cost, _LARGEST_RATIO) ** _STEP
+        move = _STEP * jnp.log(jnp.minimum((q + resolution) / cost, _LARGEST_RATIO))
+        move += jnp.clip(_MOMENTUM * last_move, jnp.minimum(move, 0), jnp.maximum(move, 0))
+        return gamma * jnp.exp(move), move
 
-    gamma = jax.lax.fori_loop(0, rounds, update, start)
+    gamma, _ = jax.lax.fori_loop(0, rounds, update, (start, jnp.zeros_like(start)))
     s, z = _whiten(dmrs, gamma, noise_var, y_beam)
     bound = 1 / (s + resolution)
-    return Evidence(gamma, bound, squared_magnitude(over_delays(dmrs, z, size)) * bound)
+    q = squared_magnitude(over_delays(dmrs, from_bins(z), gamma.size))
+    return Evidence(gamma, bound, q * bound)
 
 
 def scattered_share(dmrs: Dmrs, gamma: Spectrum) -> Scalar:
@@ -97,9 +104,9 @@ def _alias_penalty(
     nothing likely, where a path can only be real.
     """
     period = pilot_comb(dmrs).period
-    with_aliases = jnp.tile(plausible.reshape(period, -1).mean(axis=0), period)
-    unlikely = jnp.maximum(1 - plausible / with_aliases, 0)
-    late = with_aliases < jnp.median(with_aliases)
+    with_aliases = plausible.reshape(period, -1).mean(axis=0)
+    unlikely = jnp.maximum(1 - plausible / jnp.tile(with_aliases, period), 0)
+    late = jnp.tile(with_aliases < jnp.median(with_aliases), period)
 
     def penalty(gamma: Spectrum) -> Spectrum:
         quiet = _QUIET * power * scattered_share(dmrs, gamma)
@@ -108,15 +115,13 @@ def _alias_penalty(
     return penalty
 
 
-def _whiten(
-    dmrs: Dmrs, gamma: Spectrum, noise_var: Scalar, y: Complex[Array, "beam pilot"]
-) -> tuple[Spectrum, Complex[Array, "beam pilot"]]:
+def _whiten(dmrs: Dmrs, gamma: Spectrum, noise_var: Scalar, y: Bins) -> tuple[Spectrum, Bins]:
     """``s`` and ``C^-1 y_b``."""
-    comb = pilot_comb(dmrs)
-    factor = toeplitz_cholesky(comb, to_correlation(dmrs, gamma), noise_var)
-    first_tooth = jnp.eye(comb.width, dmrs.num_pilots, dtype=y.dtype)
-    columns, z = jnp.split(solve_factored(factor, jnp.vstack([first_tooth, y]).T).T, [comb.width])
-    return _inverse_over_delays(dmrs, columns, gamma.size), z
+    comb, column = pilot_comb(dmrs), to_correlation(dmrs, gamma)
+    factor = toeplitz_cholesky(comb, column, noise_var)
+    first_tooth = to_bins(comb, jnp.eye(comb.width, dmrs.num_pilots, dtype=column.dtype))
+    columns, z = jnp.split(solve_factored(factor, jnp.vstack([first_tooth, y])), [comb.width])
+    return _inverse_over_delays(dmrs, from_bins(columns), gamma.size), z
 
 
 def _inverse_over_delays(dmrs: Dmrs, columns: Complex[Array, "width pilot"], size: int) -> Spectrum:
@@ -136,12 +141,12 @@ def _inverse_over_delays(dmrs: Dmrs, columns: Complex[Array, "width pilot"], siz
     return jnp.maximum(jnp.sum((plain * ramped.conj()).real, axis=0), 0)
 
 
-def _mean_power(dmrs: Dmrs, z: Complex[Array, "beam pilot"], size: int) -> Spectrum:
-    """``mean_b |phi^H z_b|^2``, with the mean taken before the comb's aliases are told apart."""
-    teeth, width, period = pilot_comb(dmrs)
-    folded = jnp.fft.ifft(z.reshape(-1, teeth, width).mT, size // period, norm="forward")
-    power = jnp.tile(squared_magnitude(folded).sum(axis=(0, 1)), period)
-    if width > 1:
-        pair = jnp.tile(jnp.sum(folded[:, 0].conj() * folded[:, 1], axis=0), period)
-        power += 2 * (pair * np.exp(2j * np.pi * np.arange(size) / size).astype(z.dtype)).real
-    return jnp.maximum(power, 0) / len(z)
+def _mean_power(dmrs: Dmrs, z: Bins, gamma: Spectrum) -> Spectrum:
+    """``mean_b |phi^H z_b|^2``, which is the slope of ``mean_b z_b^H C z_b`` in ``gamma``."""
+    between = between_bins(z)
+
+    def quadratic_form(gamma: Spectrum) -> Scalar:
+        d_0, d_1 = CombCovariance.of(pilot_comb(dmrs), to_correlation(dmrs, gamma)).diagonals()
+        return jnp.sum(z * d_0.times(z)) + jnp.sum(between * d_1.times(between))
+
+    return jnp.maximum(jax.grad(quadratic_form)(gamma), 0) / len(z)

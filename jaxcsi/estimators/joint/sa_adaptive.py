@@ -5,17 +5,26 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import check_range, settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import filter_beams, grid_size, into_beams
+from jaxcsi.estimators.joint.beam_filter import (
+    Index,
+    into_beams,
+    matched_to_delays,
+    pilot_comb,
+    solve_beams,
+    to_channels,
+    to_correlation,
+)
 from jaxcsi.estimators.joint.beam_paths import Beams, beam_paths
 from jaxcsi.estimators.joint.profile import generic_profile
-from jaxcsi.estimators.joint.relearn import relearn
+from jaxcsi.estimators.joint.relearn import Spectrum, relearn
 from jaxcsi.estimators.joint.sharing import database_weight, share_out
-from jaxcsi.estimators.prior import CYCLIC_PREFIX, at_unit_power, sum_over_covers
+from jaxcsi.estimators.prior import CYCLIC_PREFIX, sum_over_cover, sum_over_covers
 from jaxcsi.linalg.batching import map_items
+from jaxcsi.linalg.comb import to_bins
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
@@ -66,7 +75,7 @@ class SaAdaptive:
     """
 
     database: ClassVar[DatabaseUse] = "optional"
-    rounds: int = 14
+    rounds: int = 9
     doubt: float = 0.01
 
     def __post_init__(self) -> None:
@@ -75,8 +84,8 @@ class SaAdaptive:
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Start:
         """The starting prior; see :class:`Estimator`."""
-        dmrs, size = link.dmrs, grid_size(link.dmrs, _OVERSAMPLING)
-        beams, paths = beam_paths(link, at_unit_power(scsi, noise_var)[0])
+        dmrs, size = link.dmrs, _OVERSAMPLING * link.dmrs.num_subcarriers
+        beams, paths = beam_paths(link, scsi)
         power = paths.total_power
         scale = 1 / jnp.maximum(power.mean(), jnp.finfo(power.dtype).tiny)
         code_delay = np.asarray(-dmrs.cyclic_shift / dmrs.code_period, power.dtype)
@@ -103,21 +112,29 @@ class SaAdaptive:
         signal = jnp.maximum(1 - per_user * noise_var, _LEAST_SIGNAL)
         learning_noise = jnp.maximum(noise_var, 1 / _MAX_LEARNING_SNR)
 
-        def gains(cover: tuple[Array, ...]) -> tuple[Float[Array, "beam delay"], Array]:
-            start, trusted, generic, known, pilots = cover
+        y_bins = to_bins(pilot_comb(dmrs), y_beam)
+
+        def learn(cover: Index) -> tuple[Float[Array, "beam delay"], Spectrum, Array]:
+            trusted, known = sum_over_cover(link, state.trusted, cover), state.known[cover]
+            start = trusted + sum_over_cover(link, state.doubted, cover)
             prior = signal * start
             pooled = prior.mean(axis=0)
-            plausible = _CONCENTRATION * (pooled + signal * generic)
+            plausible = _CONCENTRATION * (pooled + signal * state.generic[cover])
             stored = _CONCENTRATION * signal * known * trusted.mean(axis=0)
+            pilots = y_bins[cover] * jax.lax.rsqrt(scale)
             evidence = relearn(dmrs, pooled, plausible, stored, learning_noise, pilots, self.rounds)
-            learned = share_out(link, prior, known, evidence, learning_noise)
             kept = known * database_weight(pooled, evidence, learning_noise, dmrs.num_pilots)
-            return (1 - kept) * learned / start, signal * kept[None]
+            learned = (1 - kept) * share_out(link, prior, known, evidence, learning_noise)
+            received = to_correlation(dmrs, learned + signal * kept * trusted)
+            return learned / start, signal * kept, received
 
-        trusted = sum_over_covers(link, state.trusted)
-        start = trusted + sum_over_covers(link, state.doubted)
-        covers = start, trusted, state.generic, state.known, y_beam * jax.lax.rsqrt(scale)
-        learned, kept = (x[dmrs.covers.of_user] for x in map_items(gains, covers))
-        # Users share each delay and beam as they do in the prior.
-        spectrum = learned * (state.trusted + state.doubted) + kept * state.trusted
-        return filter_beams(link, state.beams, spectrum, noise_var, y_beam)
+        learned, kept, received = map_items(learn, jnp.arange(len(y_beam)))
+        z = solve_beams(dmrs, received, noise_var, y_bins)
+        matched = matched_to_delays(dmrs, z, kept.shape[-1])
+
+        def gains(user: Index, cover: Index) -> Complex[Array, "beam delay"]:
+            # Users share each delay and beam as they do in the prior.
+            trusted, doubted = state.trusted[user], state.doubted[user]
+            return (learned[cover] * (trusted + doubted) + kept[cover] * trusted) * matched[cover]
+
+        return to_channels(link, gains, state.beams, symmetric=True)

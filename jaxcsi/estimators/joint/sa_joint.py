@@ -9,10 +9,13 @@ from jaxcsi._tracing import settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.joint.beam_filter import filter_beams, grid_size, into_beams, to_spectrum
 from jaxcsi.estimators.joint.beam_paths import BeamPaths, Beams, beam_paths
-from jaxcsi.estimators.prior import at_unit_power, code_turn
+from jaxcsi.estimators.prior import code_turn
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
+
+# Keeps the noise finite, in units of the mean power, for users with no power.
+_LEAST_SNR = 1e-12
 
 
 class BeamPrior(NamedTuple):
@@ -39,17 +42,20 @@ class SaJoint:
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> BeamPrior:
         """The beams and the prior in each; see :class:`Estimator`."""
-        dmrs = link.dmrs
-        scsi, noise_var = at_unit_power(scsi, noise_var)
+        dmrs, size = link.dmrs, grid_size(link.dmrs)
+        num_lags = size // 2 + 1
         beams, paths = beam_paths(link, scsi)
 
         def spectrum(user: tuple[BeamPaths, Complex[Array, " lag"]]) -> Float[Array, "beam delay"]:
             own_paths, code = user
-            return to_spectrum(own_paths.correlation(link) * code, grid_size(dmrs))
+            return to_spectrum(own_paths.correlation(link, num_lags) * code, size)
 
-        codes = jnp.asarray(code_turn(link, dmrs.num_subcarriers), beams.dtype)
+        codes = jnp.asarray(code_turn(link, num_lags), beams.dtype)
+        # Only this depends on the noise, so a sweep prepares the rest once for all SNR points.
+        power = jnp.maximum(scsi.total_power.mean(), _LEAST_SNR * noise_var)
+        noise_var = (noise_var / jnp.where(power > 0, power, 1)).astype(paths.power.dtype)
         return BeamPrior(beams, map_items(spectrum, (paths, codes)), noise_var / dmrs.num_symbols)
 
     def apply(self, link: Link, state: BeamPrior, y: Received) -> Channels:
         """Filter one slot; see :class:`Estimator`."""
-        return filter_beams(link, *state, into_beams(link, state.beams, y))
+        return filter_beams(link, *state, into_beams(link, state.beams, y), symmetric=True)

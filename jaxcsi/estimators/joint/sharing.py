@@ -4,7 +4,11 @@ The slot tells well how much power arrives at which delay. It is a single draw o
 little of which alias a delay is, and cannot resolve dense paths. There the prior keeps its weight.
 """
 
+from functools import reduce
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcsi.estimators.base import Scalar
@@ -80,8 +84,12 @@ def _in_beams(
     """
     gamma, pooled = evidence.gamma, prior.mean(axis=0)
     expected, foreseen = prior * (1 / pooled), known * pooled / (pooled + gamma)
+    neighbours = sum(np.roll(np.eye(array.columns), step, axis=1) for step in (-1, 0, 1)) / 3
     grid = evidence.seen.reshape(array.rows, array.columns, -1)
-    with_neighbours = (grid + jnp.roll(grid, 1, axis=1) + jnp.roll(grid, -1, axis=1)) / 3
+    with_neighbours = (
+        jnp.broadcast_to(jnp.asarray(neighbours, grid.dtype), (array.rows, *neighbours.shape))
+        @ grid
+    )
     weight = foreseen * _DRAW_FORESEEN + (1 - foreseen) * _DRAW_UNFORESEEN
     share = weight * with_neighbours.reshape(prior.shape) + (foreseen + _LEAST_KEPT) * expected
     # The prior is blurred over the cell, and at any one place a path is narrower.
@@ -102,18 +110,18 @@ def _among_aliases(
     """
     shape = learned.shape
     prior, learned = (x.reshape(len(x), period, -1) for x in (prior, learned))
-    gamma = gamma.reshape(period, -1)
+    gamma, learned = gamma.reshape(period, -1), jax.lax.optimization_barrier(learned)
 
     def over_aliases(x: Float[Array, "*beam alias delay"]) -> Float[Array, "*beam 1 delay"]:
-        return x.sum(axis=-2, keepdims=True)
+        return jax.lax.optimization_barrier(reduce(jnp.add, jnp.split(x, period, axis=-2)))
 
     tiny = jnp.finfo(gamma.dtype).eps
     # The chance of a path as strong as what arrived.
-    chance = prior / (prior + over_aliases(learned) / 2) + tiny
+    chance = jax.lax.optimization_barrier(prior / (prior + over_aliases(learned) / 2) + tiny)
     others, their_squares = over_aliases(chance) - chance, over_aliases(chance**2) - chance**2
     two_others = odds * jnp.maximum(others**2 - their_squares, 0) / 2
     # A real path leaves little to its aliases.
     misfit = 1 - gamma / (over_aliases(gamma) + tiny**2) + _LEAST_MISFIT
-    false = two_others / (two_others + chance / misfit**2)
+    false = jax.lax.optimization_barrier(two_others / (two_others + chance / misfit**2))
     returned = over_aliases(false * learned) * chance**2 / over_aliases(chance**2)
     return ((1 - false) ** 2 * learned + returned).reshape(shape)

@@ -118,11 +118,13 @@ def antenna_correlation(link: Link, scsi: Scsi) -> Complex[Array, "2*row-1 2*col
     """The ``R^s`` of one user's :func:`moving_directions`, at each lag of rows and of columns."""
     paths, rows, columns = scsi.paths, link.array.rows, link.array.columns
     up, across = (
-        jnp.asarray(np.arange(1 - n, n)[:, None] / 2, paths.power.dtype) for n in (rows, columns)
+        jnp.asarray(lags[:, None] / 2, paths.power.dtype)
+        for lags in (np.arange(1 - rows, rows), np.arange(columns))
     )
     vertical = phasor(up * paths.cos_vertical) * paths.power
     horizontal = phasor(across * paths.cos_horizontal) * cosine(across * scsi.cos_jitter)
-    return vertical @ horizontal.T
+    to_the_right = vertical @ horizontal.T
+    return jnp.hstack([to_the_right[::-1, :0:-1].conj(), to_the_right])
 
 
 def code_turn(link: Link, num_lags: int) -> Complex[np.ndarray, "user lag"]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcsi.linalg.comb import Bins, Comb, between_bins
+from jaxcsi.linalg.comb import Bins, Comb, from_half_bins, to_half_bins
 from jaxcsi.linalg.pick import pick
 
 
@@ -103,5 +103,5 @@ class CombCovariance(NamedTuple):
 
 def covariance_times(diagonals: tuple[Blocks, Blocks], x: Bins) -> Bins:
     """``(D_0 + K^T D_1 K) x``."""
-    on_bins, between = diagonals
-    return on_bins.times(x) + between_bins(between.times(between_bins(x)), back=True)
+    d_0, d_1 = diagonals
+    return d_0.times(x) + from_half_bins(d_1.times(to_half_bins(x)))

@@ -18,7 +18,7 @@ Systems = TypeVar("Systems")
 Vectors = Float[Array, "system *axes"]
 Scalars = Float[Array, " system"]
 
-# Systems in a turn: enough for an efficient product, and few enough for the cache.
+# Systems in a turn: enough to fill vector registers, and few enough for the cache.
 _SIDE_BY_SIDE = 32
 # More steps in a turn spend less on choosing its systems, and more on those that finish early.
 _STEPS_PER_TURN = 4

@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg.pick import pick
-from jaxcsi.linalg.real_form import from_real_basis, join, split, to_real_basis
+from jaxcsi.linalg.real_form import from_real_basis, join, split
 from jaxcsi.linalg.stationary import Inverse, safe_loading
 
 ByLag = Complex[Array, "2*row-1 2*column-1"]
@@ -61,8 +61,8 @@ class Denoiser(NamedTuple):
 
     @full_precision
     def times(self, x: Complex[Array, "*batch n column"]) -> Complex[Array, "*batch column n"]:
-        """``(W x)^T``."""
-        parts = split(to_real_basis(x, axis=-2)).mT
+        """``(W y)^T``, from ``x = T y`` in the real basis."""
+        parts = split(x).mT
         filtered = parts @ self.matrix
         if self.floor is not None:
             filtered = self.floor[..., None, None] * parts + filtered @ self.matrix.mT

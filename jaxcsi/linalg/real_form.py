@@ -7,7 +7,6 @@ quarters the cost of factoring it and halves the cost of applying it.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
@@ -26,6 +25,13 @@ def to_real_basis(x: Complex[Array, "*shape"], axis: int = 0) -> Complex[Array, 
 def from_real_basis(x: Complex[Array, "*shape"], axis: int = 0) -> Complex[Array, "*shape"]:
     """``T^H x`` along an axis."""
     return (0.5 + 0.5j) * x + (0.5 - 0.5j) * jnp.flip(x, axis)
+
+
+def split_in_real_basis(x: Complex[Array, "*batch row n"]) -> Float[Array, "*batch 2*row n"]:
+    """``T x`` for each row, with the imaginary parts below the real ones."""
+    real, imag = _stored_apart(x)
+    total, rest = (real + imag) / 2, (real - imag) / 2
+    return jnp.concatenate([total + rest[..., ::-1], total[..., ::-1] - rest], axis=-2)
 
 
 def split(x: Complex[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
@@ -59,8 +65,12 @@ def symmetric_matmul(
     return from_real_basis(join(split(weights).T @ (basis.real + basis.imag).T, axis=0), axis=1)
 
 
-def product_by_parts(x: Complex[Array, "..."], constant: np.ndarray) -> tuple[Array, Array]:
-    """The real and imaginary parts of ``x * constant``, in arithmetic that a CPU vectorises."""
-    a, b = jax.lax.optimization_barrier((x.real, x.imag))
-    c, d = constant.real.astype(a.dtype), constant.imag.astype(a.dtype)
+def product_by_parts(x: Complex[Array, "..."], y: Complex[Array, "..."]) -> tuple[Array, Array]:
+    """The real and imaginary parts of ``x * y``."""
+    (a, b), (c, d) = _stored_apart(x), _stored_apart(y)
     return a * c - b * d, a * d + b * c
+
+
+def _stored_apart(x: Complex[Array, "..."]) -> tuple[Array, Array]:
+    """The real and imaginary parts. A CPU vectorises their arithmetic only if it stores them."""
+    return jax.lax.optimization_barrier((x.real, x.imag))

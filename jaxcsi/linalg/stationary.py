@@ -17,12 +17,12 @@ from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.cholesky import inverse_factor
 from jaxcsi.linalg.pick import pick
-from jaxcsi.linalg.real_form import from_real_basis, join, split, to_real_basis
+from jaxcsi.linalg.real_form import from_real_basis, join, split_in_real_basis
 
 Rows = Complex[Array, "*batch row sample"]
 
 # They measure a trace to about 25 % over the root of the matrix's rank.
-_NUM_PROBES = 32
+_NUM_PROBES = 16
 
 
 class Covariance(NamedTuple):
@@ -77,8 +77,7 @@ class Inverse(NamedTuple):
     @full_precision
     def times(self, x: Rows) -> Rows:
         """The inverse times each row of ``x``."""
-        parts = split(to_real_basis(x, axis=-1), axis=-2)
-        solved = (parts @ self.factor.mT) @ self.factor
+        solved = (split_in_real_basis(x) @ self.factor.mT) @ self.factor
         return from_real_basis(join(solved, axis=-2), axis=-1)
 
 
@@ -94,7 +93,7 @@ def mean_square_errors(
     size = len(inverse.factor)
     v = jnp.asarray(_probes(size), parts.spectrum.dtype)
     rows = jnp.concatenate([parts.times(v), noise_var * v[None]])
-    whitened = split(to_real_basis(rows, axis=-1), axis=-2) @ inverse.factor.T
+    whitened = split_in_real_basis(rows) @ inverse.factor.T
     wanted = whitened[:-1]
     return jnp.maximum(jnp.sum(wanted * (whitened.sum(0) - wanted), axis=(1, 2)), 0) / size
 
@@ -113,7 +112,9 @@ def real_covariance(
         cut = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
         return jax.vmap(lambda first: cut(values, first, samples.size))(starts)
 
-    return rows(table.real, start) + rows(table.imag[::-1], lag.size - samples.size - start)
+    halves = rows(table.real, start), rows(table.imag[::-1], lag.size - samples.size - start)
+    # On their own, the rows are copied whole.
+    return jnp.add(*jax.lax.optimization_barrier(halves))
 
 
 def _lags(
@@ -141,7 +142,7 @@ def at_lags(correlation: Complex[Array, "*batch lag"], lag: Int[np.ndarray, "...
 def _probes(size: int) -> Complex[np.ndarray, "probe size"]:
     """Rows ``v`` whose sum of ``v^H A v`` is the trace of a centro-Hermitian ``A``.
 
-    It is exact up to 32 samples. Beyond, a probe measures samples that lie 32 apart, with signs
+    It is exact up to 16 samples. Beyond, a probe measures samples that lie 16 apart, with signs
     that keep their interactions from adding up. ``A`` has a real form, so a row holds two probes.
     """
     sample, count = np.arange(size), min(_NUM_PROBES, size + size % 2)

@@ -100,13 +100,11 @@ def _iterate(
     diagonal = columns[:, 0].real + loading
     size = jnp.maximum(jnp.abs(y).max(axis=(1, 2, 3), keepdims=True), jnp.finfo(y.dtype).tiny)
     covariance = CombCovariance.of(comb, columns * (1 / diagonal[:, None]))
-    (on_bins, between), least = covariance.diagonals(), loading / diagonal
+    (d_0, d_1), least = covariance.diagonals(), loading / diagonal
     z, solved = conjugate_gradients(
         lambda systems, x: covariance_times(systems.diagonals, x),
         lambda systems, x: systems.preconditioner.times(x),
-        _Systems(
-            (on_bins.loaded(least), between), covariance.nearest_circulant().loaded_inverse(least)
-        ),
+        _Systems((d_0.loaded(least), d_1), covariance.nearest_circulant().loaded_inverse(least)),
         y * (1 / size),
         _RESIDUAL * least,
         comb.samples.size // _SAMPLES_PER_STEP,

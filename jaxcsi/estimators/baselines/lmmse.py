@@ -14,7 +14,6 @@ from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.joint.beam_filter import (
     grid_size,
-    matched_to_delays,
     pilot_comb,
     to_channels,
     to_spectrum,
@@ -75,7 +74,7 @@ class Lmmse:
         if self.align_timing:
             codes *= _offset_turns(link, y_ls, power * received, state)
 
-        comb, size = pilot_comb(dmrs), grid_size(dmrs)
+        comb = pilot_comb(dmrs)
 
         def solve(cover: tuple[Array, ...]) -> tuple[Array, Array]:
             code, power, noise_var, y, received = cover
@@ -88,9 +87,8 @@ class Lmmse:
 
         covers = sum_over_covers(link, codes), power, noise_var, y_ls, received
         correlation, z = map_items(solve, covers)
-        spectrum = to_spectrum(correlation[dmrs.covers.of_user] * codes, size)
-        matched = matched_to_delays(dmrs, z, size)
-        return to_channels(link, lambda user, cover: spectrum[user] * matched[cover])
+        spectrum = to_spectrum(correlation[dmrs.covers.of_user] * codes, grid_size(dmrs))
+        return to_channels(link, lambda user, cover: spectrum[user], z)
 
 
 def _offset_turns(

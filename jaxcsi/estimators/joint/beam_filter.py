@@ -58,21 +58,36 @@ def into_beams(link: Link, beams: Beams, y: Received) -> Complex[Array, "cover b
 
 
 def over_delays(
-    dmrs: Dmrs, z: Complex[Array, "*beam pilot"], size: int, first: np.ndarray | int = 0
+    dmrs: Dmrs, z: Complex[Array, "*beam pilot"], size: int
 ) -> Complex[Array, "*beam delay"]:
-    """``phi^H z`` for the steering vector ``phi`` of each delay of a grid.
+    """``phi^H z`` for the steering vector ``phi`` of each delay of a grid."""
+    folded = _over_aliased_delays(dmrs, z, size)
+    return jax.lax.complex(*_unfolded(folded, _member_turns(dmrs, size, 0).astype(z.dtype)))
 
-    The phase of ``phi`` is 0 at ``first`` subcarriers before the first pilot.
-    """
+
+def _over_aliased_delays(
+    dmrs: Dmrs, z: Complex[Array, "*beam pilot"], size: int
+) -> Complex[Array, "*beam member delay"]:
+    """The sum over the teeth, which cannot tell delays apart that differ by ``1 / period``."""
     teeth, width, period = pilot_comb(dmrs)
-    members = z.reshape(*z.shape[:-1], teeth, width).mT
-    # The teeth alone cannot tell delays apart that differ by 1 / period of the symbol.
-    folded = jnp.fft.ifft(members, size // period, norm="forward")[..., None, :]
-    delay = np.arange(size).reshape(period, -1) / size
-    turns = (np.exp(2j * np.pi * np.multiply.outer(first + m, delay)) for m in range(width))
-    by_member = (product_by_parts(folded[..., m, :, :], turn) for m, turn in enumerate(turns))
-    real, imag = (reduce(jnp.add, parts) for parts in zip(*by_member, strict=True))
-    return jax.lax.complex(real, imag).reshape(*z.shape[:-1], size)
+    return jnp.fft.ifft(z.reshape(*z.shape[:-1], teeth, width).mT, size // period, norm="forward")
+
+
+def _member_turns(dmrs: Dmrs, size: int, first: int) -> Complex[np.ndarray, "member alias delay"]:
+    """How each delay turns the members of a tooth that begins on subcarrier ``first``."""
+    _, width, period = pilot_comb(dmrs)
+    cycles = np.outer(first + np.arange(width), np.arange(size)) / size
+    return np.exp(2j * np.pi * cycles).reshape(width, period, -1)
+
+
+def _unfolded(
+    folded: Complex[Array, "*beam member delay"],
+    turns: Complex[Array | np.ndarray, "member alias delay"],
+) -> tuple[Float[Array, "*beam alias*delay"], ...]:
+    """The real and imaginary parts of the sum over the members."""
+    terms = (product_by_parts(folded[..., m, None, :], turn) for m, turn in enumerate(turns))
+    parts = (reduce(jnp.add, part) for part in zip(*terms, strict=True))
+    return tuple(part.reshape(*folded.shape[:-2], -1) for part in parts)
 
 
 def filter_beams(
@@ -94,8 +109,7 @@ def filter_beams(
         jnp.arange(len(y_beam)),
     )
     z = solve_beams(dmrs, received, noise_var, to_bins(pilot_comb(dmrs), y_beam))
-    matched = matched_to_delays(dmrs, z, spectrum.shape[-1])
-    return to_channels(link, lambda user, cover: spectrum[user] * matched[cover], beams, symmetric)
+    return to_channels(link, lambda user, cover: spectrum[user], z, beams, symmetric)
 
 
 def solve_beams(
@@ -107,37 +121,33 @@ def solve_beams(
     return from_bins(z.reshape(y.shape))
 
 
-def matched_to_delays(
-    dmrs: Dmrs, z: Complex[Array, "cover beam pilot"], size: int
-) -> Complex[Array, "cover beam delay"]:
-    """:func:`over_delays`, with phases that count from the band's first subcarrier."""
-    first = dmrs.pilot_subcarriers[dmrs.covers.members[:, 0], 0]
-    return over_delays(dmrs, z, size, first[:, None])
-
-
 def to_channels(
     link: Link,
-    gains: Callable[[Index, Index], Complex[Array, "beam delay"]],
+    spectrum: Callable[[Index, Index], Float[Array, "#beam delay"]],
+    z: Complex[Array, "cover beam pilot"],
     beams: Beams | None = None,
     symmetric: bool = False,
 ) -> Channels:
-    """The channels on the antennas, from the gain of each delay in each beam.
+    """``R_ub P^T C_u^H z_b`` on the antennas.
 
     Args:
         link: The receiver's set-up.
-        gains: Of a user and its cover. A Wiener filter's are the user's spectrum times
-            :func:`matched_to_delays`.
+        spectrum: Gives that of ``R_ub``, with the code, for a user and its cover.
+        z: The whitened pilots.
         beams: Without them, each antenna is one.
         symmetric: Whether reversing a beam conjugates it, which halves the arithmetic.
     """
-    dmrs = link.dmrs
-    turn = code_turn(link, dmrs.num_subcarriers)
-    at_first = np.take_along_axis(turn, dmrs.pilot_subcarriers[:, :1], 1)
-    decode = (dmrs.frequency_code[:, :1] * turn / at_first).conj()
+    dmrs, size = link.dmrs, jax.eval_shape(spectrum, 0, 0).shape[-1]
+    first, turn = dmrs.pilot_subcarriers[:, :1], code_turn(link, dmrs.num_subcarriers)
+    decode = (dmrs.frequency_code[:, :1] * turn / np.take_along_axis(turn, first, 1)).conj()
+    turns = [_member_turns(dmrs, size, first[user, 0]) for user in dmrs.covers.members[:, 0]]
+    folded = _over_aliased_delays(dmrs, z, size)
 
     def of_user(user: Index) -> Complex[Array, "subcarrier antenna"]:
         cover = jnp.asarray(dmrs.covers.of_user, jnp.int32)[user]
-        coded = jnp.fft.fft(gains(user, cover))[:, : dmrs.num_subcarriers]
+        real, imag = _unfolded(folded[cover], jnp.asarray(np.array(turns), z.dtype)[cover])
+        power = spectrum(user, cover)
+        coded = jnp.fft.fft(jax.lax.complex(power * real, power * imag))[:, : dmrs.num_subcarriers]
         h = coded * jnp.asarray(decode, coded.dtype)[user]
         if beams is None:
             return h.T

@@ -18,7 +18,7 @@ from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.estimators.base import Scalar
 from jaxcsi.estimators.joint.beam_filter import over_delays, pilot_comb, to_correlation
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.comb import Bins, between_bins, from_bins, to_bins
+from jaxcsi.linalg.comb import Bins, from_bins, to_bins, to_half_bins
 from jaxcsi.linalg.comb_covariance import CombCovariance
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.toeplitz_solve import solve_factored, toeplitz_cholesky
@@ -143,10 +143,10 @@ def _inverse_over_delays(dmrs: Dmrs, columns: Complex[Array, "width pilot"], siz
 
 def _mean_power(dmrs: Dmrs, z: Bins, gamma: Spectrum) -> Spectrum:
     """``mean_b |phi^H z_b|^2``, which is the slope of ``mean_b z_b^H C z_b`` in ``gamma``."""
-    between = between_bins(z)
+    k_z = to_half_bins(z)
 
     def quadratic_form(gamma: Spectrum) -> Scalar:
         d_0, d_1 = CombCovariance.of(pilot_comb(dmrs), to_correlation(dmrs, gamma)).diagonals()
-        return jnp.sum(z * d_0.times(z)) + jnp.sum(between * d_1.times(between))
+        return jnp.sum(z * d_0.times(z)) + jnp.sum(k_z * d_1.times(k_z))
 
     return jnp.maximum(jax.grad(quadratic_form)(gamma), 0) / len(z)

@@ -5,14 +5,13 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
 from jaxcsi._tracing import check_range, settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.joint.beam_filter import (
     Index,
     into_beams,
-    matched_to_delays,
     pilot_comb,
     solve_beams,
     to_channels,
@@ -130,11 +129,10 @@ class SaAdaptive:
 
         learned, kept, received = map_items(learn, jnp.arange(len(y_beam)))
         z = solve_beams(dmrs, received, noise_var, y_bins)
-        matched = matched_to_delays(dmrs, z, kept.shape[-1])
 
-        def gains(user: Index, cover: Index) -> Complex[Array, "beam delay"]:
+        def spectrum(user: Index, cover: Index) -> Float[Array, "beam delay"]:
             # Users share each delay and beam as they do in the prior.
             trusted, doubted = state.trusted[user], state.doubted[user]
-            return (learned[cover] * (trusted + doubted) + kept[cover] * trusted) * matched[cover]
+            return learned[cover] * (trusted + doubted) + kept[cover] * trusted
 
-        return to_channels(link, gains, state.beams, symmetric=True)
+        return to_channels(link, spectrum, z, state.beams, symmetric=True)

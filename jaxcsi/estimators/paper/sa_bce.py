@@ -24,6 +24,7 @@ from jaxcsi.estimators.prior import (
 )
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.denoiser import Denoiser
+from jaxcsi.linalg.real_form import to_real_basis
 from jaxcsi.linalg.stationary import Covariance, Inverse, mean_square_errors, real_covariance
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
@@ -122,6 +123,8 @@ class SaBce:
             return c_u.conj()[..., None] * w_s.times(h_hat)  # (12), and C_u^H
 
         y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)  # (6), (7)
+        # The antenna filter's basis. It commutes with (9), so a cover's users change to it at once.
+        y_ls = to_real_basis(y_ls, axis=-1)
         codes = jnp.asarray(dmrs.frequency_code[covers.members], y_ls.dtype)
         h_tilde = map_items(of_cover, (state.frequency, state.antenna, codes, y_ls))
         return state.interpolate(link, h_tilde[covers.of_user, covers.seat_of_user])

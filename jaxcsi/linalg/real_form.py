@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
+from jaxcsi.linalg.stored import stored
 
 
 def real_form(matrix: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -29,7 +30,7 @@ def from_real_basis(x: Complex[Array, "*shape"], axis: int = 0) -> Complex[Array
 
 def split_in_real_basis(x: Complex[Array, "*batch row n"]) -> Float[Array, "*batch 2*row n"]:
     """``T x`` for each row, with the imaginary parts below the real ones."""
-    real, imag = _stored_apart(x)
+    real, imag = stored((x.real, x.imag))
     total, rest = (real + imag) / 2, (real - imag) / 2
     return jnp.concatenate([total + rest[..., ::-1], total[..., ::-1] - rest], axis=-2)
 
@@ -67,10 +68,5 @@ def symmetric_matmul(
 
 def product_by_parts(x: Complex[Array, "..."], y: Complex[Array, "..."]) -> tuple[Array, Array]:
     """The real and imaginary parts of ``x * y``."""
-    (a, b), (c, d) = _stored_apart(x), _stored_apart(y)
+    a, b, c, d = stored((x.real, x.imag, y.real, y.imag))
     return a * c - b * d, a * d + b * c
-
-
-def _stored_apart(x: Complex[Array, "..."]) -> tuple[Array, Array]:
-    """The real and imaginary parts. A CPU vectorises their arithmetic only if it stores them."""
-    return jax.lax.optimization_barrier((x.real, x.imag))

@@ -18,6 +18,7 @@ from jaxcsi.linalg import rounding
 from jaxcsi.linalg.cholesky import inverse_factor
 from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import from_real_basis, join, split_in_real_basis
+from jaxcsi.linalg.stored import stored
 
 Rows = Complex[Array, "*batch row sample"]
 
@@ -53,7 +54,7 @@ def _block_products(
     blocks: Complex[Array, "*batch member member bin"], x: Complex[Array, "*batch row member bin"]
 ) -> Complex[Array, "*batch row member bin"]:
     """Each bin's block times each row. A CPU vectorises it only with the parts stored apart."""
-    a, b, c, d = jax.lax.optimization_barrier((blocks.real, blocks.imag, x.real, x.imag))
+    a, b, c, d = stored((blocks.real, blocks.imag, x.real, x.imag))
 
     def times(left: Array, right: Array) -> Array:
         terms = (left[..., None, :, m, :] * right[..., m, None, :] for m in range(x.shape[-2]))
@@ -113,8 +114,7 @@ def real_covariance(
         return jax.vmap(lambda first: cut(values, first, samples.size))(starts)
 
     halves = rows(table.real, start), rows(table.imag[::-1], lag.size - samples.size - start)
-    # On their own, the rows are copied whole.
-    return jnp.add(*jax.lax.optimization_barrier(halves))
+    return jnp.add(*stored(halves))
 
 
 def _lags(

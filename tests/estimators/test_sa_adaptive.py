@@ -5,8 +5,10 @@ import pytest
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.estimators import ESTIMATORS
+from jaxcsi.estimators.joint.delay_grid import pilot_comb
 from jaxcsi.estimators.joint.relearn import relearn
 from jaxcsi.linalg.batching import tuned_for
+from jaxcsi.linalg.comb import to_bins
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 from jaxcsi.scsi.records import ideal_scsi, unknown_scsi
@@ -39,17 +41,22 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
         whitened = np.linalg.solve((phi * gamma) @ phi.conj().T + 0.09 * np.eye(size), phi)
         return np.sum(phi.conj() * whitened, axis=0).real, np.abs(y.conj().T @ whitened) ** 2
 
-    gamma, stored = start, rng.uniform(0, 1e-4, grid)
+    gamma, factor, stored = start, np.ones(grid), rng.uniform(0, 1e-4, grid)
     for _ in range(5):
         s, q = statistics(gamma)
         scattered = np.sort(gamma)[: -4 * dmrs.covers.members.shape[1]].sum() / gamma.sum()
         quiet = 0.01 * scattered * start.sum()
         e = np.maximum(1 - plausible / rivals, 0) / (1 + gamma[late].sum() / quiet)
         e *= gamma / (gamma + stored)
-        gamma = gamma * np.minimum(q.mean(axis=0) / ((1 + e) * s + 1 / (8 * plausible)), 10) ** 1.25
+        plain = np.minimum(q.mean(axis=0) / ((1 + e) * s + 1 / (8 * plausible)), 10) ** 1.25
+        factor = plain * np.median([np.ones(grid), plain, np.sqrt(factor)], axis=0)
+        gamma = gamma * factor
     s, q = statistics(gamma)
 
-    actual = jax.jit(relearn, static_argnums=(0, 6))(dmrs, start, plausible, stored, 0.09, y.T, 5)
+    pilots = to_bins(pilot_comb(dmrs), np.complex64(y.T))
+    actual = jax.jit(relearn, static_argnums=(0, 6))(
+        dmrs, start, plausible, stored, 0.09, pilots, 5
+    )
 
     assert 0.05 < e.max() < 0.95
     # The guard against rounding adds about 1e-3 to q and s in each round. That tells only beside
@@ -91,6 +98,24 @@ def test_it_beats_the_codes_with_a_wrong_database_or_none(scene):
 
     assert nmse("sa-adaptive", wrong) < nmse("trivial", nothing)
     assert nmse("sa-adaptive", nothing) < nmse("lmmse", nothing) < nmse("trivial", nothing)
+
+
+@pytest.mark.parametrize("name", ["sa-joint", "sa-adaptive"])
+def test_skipping_paths_without_power_changes_no_prior(name):
+    rng = np.random.default_rng(3)
+    paths = oracle.random_paths(rng, 4, 64, max_delay_s=1.5e-6)
+    # Users with none, few, just half and more than half of their paths, in any order.
+    is_used = rng.permuted(np.arange(64) < np.array([[0], [5], [32], [33]]), axis=1)
+    scsi = ideal_scsi(paths._replace(power=paths.power * is_used))
+
+    def spectra(form):
+        with tuned_for(form):
+            return jax.jit(lambda: ESTIMATORS[name]().prepare(LINK, scsi, NOISE_VAR)[1])()
+
+    skipped, whole = spectra("cpu"), spectra("accelerator")
+
+    # The forms differ in their cosines and in the order of float32 sums.
+    np.testing.assert_allclose(skipped, whole, atol=1e-5 * whole.max())
 
 
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])

@@ -6,6 +6,7 @@ from scipy.linalg import toeplitz
 
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.linalg.denoiser import Denoiser
+from jaxcsi.linalg.real_form import to_real_basis
 from jaxcsi.linalg.stationary import Covariance, Inverse, mean_square_errors, real_covariance
 from jaxcsi.paths import PlanarArray
 from tests import oracle
@@ -29,7 +30,7 @@ def test_probes_find_the_error_of_a_long_filter():
     r = np.array([toeplitz(column)[np.ix_(samples, samples)] for column in columns])
     w = r @ np.linalg.inv(r.sum(0) + noise_var * np.eye(len(samples)))
     assert relative_error(filtered, x @ w.swapaxes(1, 2)) < 1e-3  # float32, amplified
-    # Three standard deviations for 32 probes of a matrix whose rank is about 15.
+    # Two standard deviations for 16 probes of a matrix whose rank is about 15.
     np.testing.assert_allclose(errors, np.einsum("uii->u", r - w @ r).real / len(samples), rtol=0.2)
 
 
@@ -49,7 +50,7 @@ def test_the_low_rank_filter_of_a_large_array_equals_the_dense_one(white):
     expected = r @ np.linalg.solve(r + noise_var * np.eye(array.size), x)
     assert w.matrix.shape == (512, 170)
     # The loading against rounding is 1 % of this noise, and counts as white power.
-    assert relative_error(_times(w, x), expected.T) < 0.03
+    assert relative_error(_times(w, to_real_basis(x)), expected.T) < 0.03
 
 
 _denoiser, _times = quick_jit(Denoiser.of), quick_jit(Denoiser.times)

@@ -12,12 +12,8 @@ from jaxcsi._tracing import full_precision, settings
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import (
-    grid_size,
-    pilot_comb,
-    to_channels,
-    to_spectrum,
-)
+from jaxcsi.estimators.joint.beam_filter import to_channels
+from jaxcsi.estimators.joint.delay_grid import grid_size, pilot_comb, to_spectrum
 from jaxcsi.estimators.joint.profile import Profile, generic_profile
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, code_turn, sum_over_covers
 from jaxcsi.estimators.timing import likeliest_offsets

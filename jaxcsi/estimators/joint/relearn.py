@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.estimators.base import Scalar
-from jaxcsi.estimators.joint.beam_filter import over_delays, pilot_comb, to_correlation
+from jaxcsi.estimators.joint.delay_grid import over_delays, pilot_comb, to_correlation
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.comb import Bins, from_bins, to_bins, to_half_bins
 from jaxcsi.linalg.comb_covariance import CombCovariance
@@ -29,7 +29,7 @@ Spectrum = Float[Array, " delay"]
 _STEP = 1.25
 # A move of log(gamma) that keeps its direction gains this share of the last, and at most doubles.
 _MOMENTUM = 0.5
-# No delay's power grows by more than this ratio, to the power of the step, in one round.
+# An update counts no ratio above this, so that no delay's power overshoots by far.
 _LARGEST_RATIO = 10.0
 # A cover is taken to have no late paths if they hold less than this share of its scattered power.
 _QUIET = 0.01
@@ -63,6 +63,7 @@ def relearn(
     For ``e = 0`` the fixed point is the most probable ``gamma`` under an exponential prior of mean
     ``plausible``, with the ``M`` beams as snapshots; ``e`` is :func:`_alias_penalty`.
     It spares a delay's power up to ``stored``, the share of ``plausible`` from the database.
+    Longer steps and momentum shorten the way there.
     """
     # Below this, s and q are rounding errors, and gamma stays put.
     resolution = rounding.INVERSE_SUM(start) * dmrs.num_pilots / noise_var

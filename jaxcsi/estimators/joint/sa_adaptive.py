@@ -9,15 +9,9 @@ from jaxtyping import Array, Float
 
 from jaxcsi._tracing import check_range, settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import (
-    Index,
-    into_beams,
-    pilot_comb,
-    solve_beams,
-    to_channels,
-    to_correlation,
-)
+from jaxcsi.estimators.joint.beam_filter import Index, into_beams, solve_beams, to_channels
 from jaxcsi.estimators.joint.beam_paths import Beams, beam_paths
+from jaxcsi.estimators.joint.delay_grid import pilot_comb, to_correlation
 from jaxcsi.estimators.joint.profile import generic_profile
 from jaxcsi.estimators.joint.relearn import Spectrum, relearn
 from jaxcsi.estimators.joint.sharing import database_weight, share_out
@@ -110,10 +104,10 @@ class SaAdaptive:
         noise_var = state.noise_var / scale
         signal = jnp.maximum(1 - per_user * noise_var, _LEAST_SIGNAL)
         learning_noise = jnp.maximum(noise_var, 1 / _MAX_LEARNING_SNR)
-
         y_bins = to_bins(pilot_comb(dmrs), y_beam)
 
         def learn(cover: Index) -> tuple[Float[Array, "beam delay"], Spectrum, Array]:
+            """The factors on the whole prior and on its trusted part, and the new correlation."""
             trusted, known = sum_over_cover(link, state.trusted, cover), state.known[cover]
             start = trusted + sum_over_cover(link, state.doubted, cover)
             prior = signal * start

@@ -7,8 +7,9 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import filter_beams, grid_size, into_beams, to_spectrum
+from jaxcsi.estimators.joint.beam_filter import filter_beams, into_beams
 from jaxcsi.estimators.joint.beam_paths import BeamPaths, Beams, beam_paths
+from jaxcsi.estimators.joint.delay_grid import grid_size, to_spectrum
 from jaxcsi.estimators.prior import code_turn
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link

@@ -6,14 +6,15 @@ little of which alias a delay is, and cannot resolve dense paths. There the prio
 
 from functools import reduce
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcsi._tracing import full_precision
 from jaxcsi.estimators.base import Scalar
-from jaxcsi.estimators.joint.beam_filter import pilot_comb
+from jaxcsi.estimators.joint.delay_grid import pilot_comb
 from jaxcsi.estimators.joint.relearn import Evidence, Spectrum, scattered_share
+from jaxcsi.linalg.stored import stored
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 
@@ -84,19 +85,21 @@ def _in_beams(
     """
     gamma, pooled = evidence.gamma, prior.mean(axis=0)
     expected, foreseen = prior * (1 / pooled), known * pooled / (pooled + gamma)
-    neighbours = sum(np.roll(np.eye(array.columns), step, axis=1) for step in (-1, 0, 1)) / 3
-    grid = evidence.seen.reshape(array.rows, array.columns, -1)
-    with_neighbours = (
-        jnp.broadcast_to(jnp.asarray(neighbours, grid.dtype), (array.rows, *neighbours.shape))
-        @ grid
-    )
     weight = foreseen * _DRAW_FORESEEN + (1 - foreseen) * _DRAW_UNFORESEEN
-    share = weight * with_neighbours.reshape(prior.shape) + (foreseen + _LEAST_KEPT) * expected
+    share = weight * _with_neighbours(array, evidence.seen) + (foreseen + _LEAST_KEPT) * expected
     # The prior is blurred over the cell, and at any one place a path is narrower.
     share *= 1 + foreseen * (jnp.sqrt(expected) - 1)
     cluster = sum(jnp.roll(gamma, step) for step in range(-_CLUSTER_STEPS, _CLUSTER_STEPS + 1))
     snr = share * (1 + cluster / noise)
     return gamma * share * (snr / (snr + _HALF_KEPT_SNR) + _LEAST_KEPT)
+
+
+@full_precision
+def _with_neighbours(array: PlanarArray, power: Spectra) -> Spectra:
+    """The mean of each beam and the two beside it."""
+    mean = sum(np.roll(np.eye(array.columns), step, axis=1) for step in (-1, 0, 1)) / 3
+    for_each_row = jnp.asarray(np.tile(mean, (array.rows, 1, 1)), power.dtype)
+    return (for_each_row @ power.reshape(array.rows, array.columns, -1)).reshape(power.shape)
 
 
 def _among_aliases(
@@ -110,18 +113,18 @@ def _among_aliases(
     """
     shape = learned.shape
     prior, learned = (x.reshape(len(x), period, -1) for x in (prior, learned))
-    gamma, learned = gamma.reshape(period, -1), jax.lax.optimization_barrier(learned)
+    gamma, learned = gamma.reshape(period, -1), stored(learned)
 
     def over_aliases(x: Float[Array, "*beam alias delay"]) -> Float[Array, "*beam 1 delay"]:
-        return jax.lax.optimization_barrier(reduce(jnp.add, jnp.split(x, period, axis=-2)))
+        return stored(reduce(jnp.add, jnp.split(x, period, axis=-2)))
 
     tiny = jnp.finfo(gamma.dtype).eps
     # The chance of a path as strong as what arrived.
-    chance = jax.lax.optimization_barrier(prior / (prior + over_aliases(learned) / 2) + tiny)
+    chance = stored(prior / (prior + over_aliases(learned) / 2) + tiny)
     others, their_squares = over_aliases(chance) - chance, over_aliases(chance**2) - chance**2
     two_others = odds * jnp.maximum(others**2 - their_squares, 0) / 2
     # A real path leaves little to its aliases.
     misfit = 1 - gamma / (over_aliases(gamma) + tiny**2) + _LEAST_MISFIT
-    false = jax.lax.optimization_barrier(two_others / (two_others + chance / misfit**2))
+    false = stored(two_others / (two_others + chance / misfit**2))
     returned = over_aliases(false * learned) * chance**2 / over_aliases(chance**2)
     return ((1 - false) ** 2 * learned + returned).reshape(shape)

@@ -16,8 +16,9 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import filter_beams, grid_size, into_beams, to_spectrum
+from jaxcsi.estimators.joint.beam_filter import filter_beams, into_beams
 from jaxcsi.estimators.joint.beam_paths import Beams
+from jaxcsi.estimators.joint.delay_grid import grid_size, to_spectrum
 from jaxcsi.estimators.prior import with_code
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.pick import pick

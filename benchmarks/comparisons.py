@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +12,9 @@ from benchmarks.harness import (
     NotMeasuredError,
     Report,
     Run,
+    fastest,
     figure,
+    in_turns,
     line,
     ratio,
     run_module,
@@ -23,16 +26,17 @@ ESTIMATORS = ("sa-bce", "sa-wbce", "sa-joint", "sa-adaptive")
 UPLINK_ROWS = ("uplink-chain", "uplink-decoder")
 
 
-def slot(run: Run, name: str, num_prb: int | None = None) -> Values:
-    """An estimator's slot with fresh statistics. A quick run lets ``trivial`` stand in."""
+def slot(run: Run, name: str, num_prb: int | None = None) -> Callable[..., Values]:
+    """The side that times a slot with fresh statistics. In a quick run ``trivial`` stands in."""
     name, num_prb = "trivial" if run.quick else name, num_prb or run.size["num_prb"]
-    return run.side("jax_side.estimator", run.drop, name=name, num_prb=num_prb)
+    return partial(run.side, "jax_side.estimator", run.drop, name=name, num_prb=num_prb)
 
 
 def slots(run: Run) -> Report:
     """A slot with fresh statistics, in slots of plain NumPy."""
-    plain = run.side("numpy_baseline.sa_bce_slot", run.drop, cached=False)
-    sides = {f"`{name}`": slot(run, name) for name in ESTIMATORS}
+    in_numpy = partial(run.side, "numpy_baseline.sa_bce_slot", run.drop, cached=False)
+    plain, *ours = fastest(run, in_numpy, *(slot(run, name) for name in ESTIMATORS))
+    sides = {f"`{name}`": side for name, side in zip(ESTIMATORS, ours, strict=True)}
     return Report(
         "One slot with fresh statistics, under a plain `jax.jit`",
         [line("SA-BCE as printed, in NumPy", plain), *map(line, sides, sides.values())],
@@ -42,7 +46,7 @@ def slots(run: Run) -> Report:
 
 def trial(run: Run) -> Report:
     """One more sa-bce trial, against NumPy with cached filters."""
-    cached = run.side("numpy_baseline.sa_bce_slot", run.drop, cached=True)
+    (cached,) = fastest(run, partial(run.side, "numpy_baseline.sa_bce_slot", run.drop, cached=True))
     few, many, repeats = (64, 192, 1) if run.quick else (64, 704, 3)
     name = "trivial" if run.quick else "sa-bce"
     counts = {"name": name, "few": few, "many": many, "repeats": repeats}
@@ -63,10 +67,9 @@ def _vstd_setting(run: Run) -> Values:
 def vstd(run: Run) -> Report:
     """VSTD against NumPy from the Gram matrix."""
     setting = _vstd_setting(run)
-    sides = {
-        name: run.side(f"{module}.vstd", run.drop, **setting)
-        for name, module in (("NumPy", "numpy_baseline"), ("`vstd`", "jax_side"))
-    }
+    modules = {"NumPy": "numpy_baseline", "`vstd`": "jax_side"}
+    both = (partial(run.side, f"{m}.vstd", run.drop, **setting) for m in modules.values())
+    sides = dict(zip(modules, fastest(run, *both), strict=True))
     found = np.stack([side["found"] for side in sides.values()])
     errors_db = run.side("jax_side.scsi_errors", run.drop, found=found)["errors_db"]
     for side, error_db in zip(sides.values(), errors_db.tolist(), strict=True):
@@ -82,13 +85,16 @@ def vstd(run: Run) -> Report:
 
 def kernels(run: Run) -> Report:
     """The hottest kernels as shares of the best matmul peak, on one core as in a sweep."""
-    peaks = run.side("kernels.peaks", size=64 if run.quick else 1536, cores=1)
-    rates = {name: rate for name, rate in peaks.items() if name.endswith("product")}
-    best = max(rates.values())
-    measured = run.side("kernels.hot_kernels", run.drop, cores=1, **_vstd_setting(run))
-    names = measured["names"].tolist()
-    for name, (seconds, flops) in zip(names, measured["rows"].tolist(), strict=True):
-        rates[name] = flops / seconds / 1e9
+    peaks, measured = in_turns(
+        run,
+        partial(run.side, "kernels.peaks", size=64 if run.quick else 1536, cores=1),
+        partial(run.side, "kernels.hot_kernels", run.drop, cores=1, **_vstd_setting(run)),
+    )
+    products = [name for name in peaks[0] if name.endswith("product")]
+    rates = {name: max(turn[name] for turn in peaks) for name in products}
+    best, names = max(rates.values()), measured[0]["names"].tolist()
+    seconds, flops = np.min([turn["rows"] for turn in measured], axis=0).T
+    rates |= dict(zip(names, (flops / seconds / 1e9).tolist(), strict=True))
     table = [{"Kernel": name, "GFLOP/s": rate} for name, rate in rates.items()]
     figures = [figure(f"{name} / peak", rates[name] / best) for name in names]
     return Report("Arithmetic of the hottest kernels on one core", table, figures)

@@ -1,9 +1,11 @@
 """The parts that show how time and memory grow with the size."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.comparisons import ESTIMATORS, slot
-from benchmarks.harness import ROOT, Report, Run, figure, line, ratio
+from benchmarks.harness import ROOT, Report, Run, fastest, figure, line, ratio
 from benchmarks.worker import Values, load
 
 
@@ -12,7 +14,7 @@ def band(run: Run) -> Report:
     narrow = run.size["num_prb"]
     table, figures = [], []
     for name in ESTIMATORS:
-        small, large = slot(run, name), slot(run, name, 4 * narrow)
+        small, large = fastest(run, slot(run, name), slot(run, name, 4 * narrow))
         table += [
             line(f"`{name}`, {narrow} PRB", small),
             line(f"`{name}`, {4 * narrow} PRB", large),
@@ -25,12 +27,10 @@ def antennas(run: Run) -> Report:
     """Ten times the antennas."""
     name, num_prb = ("trivial", 4) if run.quick else ("sa-bce", 27)
     rows, columns = run.size["rows"], run.size["columns"]
-    sides = {
-        f"{r}x{c}": run.side(
-            "jax_side.estimator_on_array", run.drop, name=name, num_prb=num_prb, rows=r, columns=c
-        )
-        for r, c in ((2 * rows, 5 * columns), (rows, columns))
-    }
+    side = partial(run.side, "jax_side.estimator_on_array", run.drop, name=name, num_prb=num_prb)
+    arrays = (2 * rows, 5 * columns), (rows, columns)
+    measured = fastest(run, *(partial(side, rows=r, columns=c) for r, c in arrays))
+    sides = {f"{r}x{c}": result for (r, c), result in zip(arrays, measured, strict=True)}
     return Report(
         f"One slot with fresh statistics, under a plain `jax.jit`: {num_prb} PRB, true rays",
         [line(f"`{name}`, {array}", side) for array, side in sides.items()],

@@ -31,6 +31,7 @@ _PAPER = {"users": 24, "num_prb": 68, "rows": 4, "columns": 16, "sounding_subcar
 _QUICK = {"users": 4, "num_prb": 4, "rows": 2, "columns": 2, "sounding_subcarriers": 12}
 # Unset for every side, so that each runs as it does for a user who sets nothing.
 _TUNING = ("JAX_", "XLA_", "PJRT_", "OMP_", "OPENBLAS_", "MKL_", "MALLOC_")
+_TURNS = 3
 
 
 class NotMeasuredError(Exception):
@@ -111,6 +112,20 @@ def run_module(python: Path, module: str, *words: str | Path, cache: Path | None
     done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     if done.returncode:
         raise NotMeasuredError(f"{words[0]} exited with {done.returncode}:\n{done.stderr[-2000:]}")
+
+
+def in_turns(run: Run, *sides: Callable[..., Values]) -> list[list[Values]]:
+    """Each side's results from several turns, which it takes as the argument ``turn``.
+
+    A shared machine changes its speed within seconds, so the sides alternate.
+    """
+    turns = [[side(turn=turn) for side in sides] for turn in range(1 if run.quick else _TURNS)]
+    return [list(results) for results in zip(*turns, strict=True)]
+
+
+def fastest(run: Run, *sides: Callable[..., Values]) -> list[Values]:
+    """Each side's fastest result from :func:`in_turns`."""
+    return [min(results, key=lambda r: r["seconds"]) for results in in_turns(run, *sides)]
 
 
 def side_by_side(run: Run, works: Sequence[Callable[[], Values]]) -> list[Values]:

@@ -1,7 +1,8 @@
 """Measures the table of docs/speed.md: ``python -m benchmarks.speed --help``.
 
 Each side of each ratio runs in a process of its own. Times are medians of warm calls that end in
-``block_until_ready``, and every ratio is of times from one run.
+``block_until_ready``, and every ratio is of times from one run. Short sides take three turns each,
+and count at their fastest.
 """
 
 import dataclasses

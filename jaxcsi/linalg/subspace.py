@@ -1,7 +1,5 @@
 """The leading subspace of a spatially smoothed tensor, without forming the smoothed matrix."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +7,17 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg.batching import by_platform, map_items
+from jaxcsi.linalg.phasor import stored_phasor
 from jaxcsi.linalg.real_form import from_real_basis, join, split
 
 Tensor = Complex[Array, "snapshot subcarrier row column"]
 Window = tuple[int, int, int]
-Factor = Float[Array, "column part subcarrier*row"]
+Planes = Float[Array, "*column real_imag snapshot subcarrier*row"]
+Block = Float[Array, "k1*k2 k1*k2"]
 # A block for each pair of a window's columns. Re + Im holds a whole Hermitian matrix, and costs
 # half of the complex product.
-Packed = Float[Array, "k3 k1*k2 k3 k1*k2"]
-Blocks = Float[Array, "k3 k1*k2 k1*k2"]
+Packed = Float[Array, "k3 k3 k1*k2 k1*k2"]
+Rows = Float[Array, "vector k"]
 Subspace = Float[Array, "k1 k2 k3 count"]
 
 # Vectors beyond those asked for, so that the last of these converges too.
@@ -32,18 +32,12 @@ def smoothed_gram(h: Tensor, smoothing: Window) -> Float[Array, "k k"]:
     (column, subcarrier, row). Sliding a window along an axis slides along the block diagonals of
     the product, so most sums follow from their neighbours.
     """
-
-    def at_once() -> Array:
-        packed = _all_blocks(h, smoothing)
-        return _symmetrised(_mirrored_rows(packed, jnp.flip(packed, 0)))
-
-    def within_cache() -> Array:
-        packed = _block_by_block(h, smoothing)
-        # Item by item, because XLA would fuse it with the transpose into one slow pass.
-        order = jnp.arange(len(packed), dtype=jnp.int32)
-        return _symmetrised(map_items(lambda c: _mirrored_rows(packed[c], packed[-1 - c]), order))
-
-    return by_platform(cpu=within_cache, accelerator=at_once)
+    planes = _row_windows(h / 2, smoothing[1])  # the real form adds up four times the matrix
+    packed = by_platform(
+        cpu=lambda: _block_by_block(planes, smoothing),
+        accelerator=lambda: _all_blocks(planes, smoothing),
+    )
+    return _averaged_real_form(packed)
 
 
 def as_windows(vectors: Float[Array, "k count"], smoothing: Window) -> Subspace:
@@ -57,9 +51,16 @@ def complex_form(v: Subspace) -> Complex[Array, "k1 k2 k3 count"]:
     return from_real_basis(v.reshape(-1, v.shape[-1])).reshape(v.shape)
 
 
-def combined(v: Subspace, m: Complex[Array, "count count"]) -> Complex[Array, "k1 k2 k3 count"]:
-    """``U M``, at half the cost of the complex product."""
-    return complex_form(join(v @ split(m)))
+def demodulated(
+    v: Subspace, m: Complex[Array, "count count"], cycles: Float[Array, " count"]
+) -> Complex[Array, "k2 k3 count"]:
+    """Each column of ``U M``, matched along the subcarriers to its tone about their centre."""
+    centred = jnp.arange(len(v), dtype=v.dtype) - (len(v) - 1) / 2
+    tone = stored_phasor(centred[:, None] * jnp.tile(cycles, 2))[:, None, None]
+    parts = v @ split(m)
+    even, odd = (join(jnp.sum(x * parts, axis=0)) for x in (tone.real, tone.imag))
+    # The real basis reverses the window, which conjugates a centred tone.
+    return (0.5 + 0.5j) * (even - 1j * odd) + (0.5 - 0.5j) * (even + 1j * odd)[::-1, ::-1]
 
 
 def shifted_product(v: Subspace) -> Complex[Array, "count count"]:
@@ -72,82 +73,76 @@ def shifted_product(v: Subspace) -> Complex[Array, "count count"]:
     return join(flat.T @ jnp.hstack([ahead + behind, (ahead - behind)[::-1]])) / 2
 
 
-def _row_windows(h: Tensor, k2: int) -> Factor:
-    """Each column's windows of ``k2`` rows and all subcarriers, as real and imaginary parts.
-
-    The product of two such factors is the real part of the complex one.
-    """
-    parts = jnp.concatenate([h.real, h.imag]).transpose(3, 0, 1, 2)
-    windows = [parts[..., row : row + k2] for row in range(h.shape[2] - k2 + 1)]
-    return jnp.concatenate(windows, axis=1).reshape(len(parts), -1, h.shape[1] * k2)
+def _row_windows(h: Tensor, k2: int) -> Planes:
+    """Each column's windows of ``k2`` rows and all subcarriers, as further snapshots."""
+    planes = jnp.stack([h.real, h.imag]).transpose(4, 0, 1, 2, 3)
+    windows = [planes[..., row : row + k2] for row in range(h.shape[2] - k2 + 1)]
+    return jnp.concatenate(windows, axis=2).reshape(len(planes), 2, -1, h.shape[1] * k2)
 
 
-def _as_left(factor: Factor) -> Float[Array, "column subcarrier*row+1 part"]:
-    """Transposed, and with the padding of :func:`_as_diagonals`."""
-    return jnp.pad(factor.mT, [(0, 0), (0, 1), (0, 0)])
+def _as_left(planes: Planes) -> Float[Array, "*column subcarrier*row+1 part"]:
+    """The factor whose product with other planes is Re + Im, padded for :func:`_as_diagonals`."""
+    real, imag = jnp.moveaxis(planes, -3, 0)
+    left = jnp.concatenate([real + imag, imag - real], axis=-2).mT
+    return jnp.pad(left, [(0, 0)] * (left.ndim - 2) + [(0, 1), (0, 0)])
 
 
-def _all_blocks(h: Tensor, smoothing: Window) -> Packed:
+def _all_blocks(planes: Planes, smoothing: Window) -> Packed:
     """Every block from one product, and the sums over subcarriers from another."""
     k1, k2, k3 = smoothing
-    shifts = h.shape[-1] - k3 + 1
-    factors = _as_left(_row_windows((1 - 1j) * h, k2)), _row_windows(h, k2)
-    left, right = (jnp.stack([x[c : c + shifts] for c in range(k3)]) for x in factors)
+    columns, *_, size = planes.shape
+    factors = _as_left(planes), planes.reshape(columns, -1, size)
+    left, right = (jnp.stack([x[c : c + columns - k3 + 1] for c in range(k3)]) for x in factors)
     diagonals = _as_diagonals(jnp.einsum("csmp,dspn->cdmn", left, right), k2)
     lag = np.arange(diagonals.shape[-2]) - np.arange(k1)[:, None]
     band = jnp.asarray((lag >= 0) & (lag <= lag.shape[1] - k1), left.dtype)
-    return _from_diagonals(band @ diagonals, k2, right.shape[-1]).swapaxes(1, 2)
+    return _from_diagonals(band @ diagonals, k2, size)
 
 
-def _block_by_block(h: Tensor, smoothing: Window) -> Packed:
-    """Walk down the block diagonals, with a fifth of the arithmetic of :func:`_all_blocks`."""
-    _, k2, k3 = smoothing
-    top, side = _first_blocks(h, smoothing)
-    if k3 == 1:
-        return top[:, :, None]
-    # One step takes in a column and lets one go.
-    taken, dropped = h[..., 1 - k3 :], h[..., : k3 - 1]
-    left = _as_left(_row_windows((1 - 1j) * jnp.concatenate([taken, -dropped]), k2))
-    right = _row_windows(jnp.concatenate([taken, dropped]), k2)
+def _block_by_block(planes: Planes, smoothing: Window) -> Packed:
+    """Blocks with the average of :func:`_all_blocks`, for a sixth of the arithmetic.
 
-    def next_row(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        first, ends = row
-        steps = jax.lax.map(lambda other: _smoothed_product(ends, other, smoothing), right)
-        blocks = jnp.concatenate([first[None], above[:-1] + steps])
-        return blocks, blocks
-
-    others = jax.lax.scan(next_row, top, (side[1:], left))[1]
-    return jnp.concatenate([top[None], others]).swapaxes(1, 2)
-
-
-def _first_blocks(h: Tensor, smoothing: Window) -> tuple[Blocks, Blocks]:
-    """The first row and the first column of blocks.
-
-    They correlate the first columns of ``h`` with all of them, which after a DFT along the
-    columns takes one complex product for each bin.
+    If windows could overhang the first and last column, the matrix would be block Toeplitz. What
+    they would add grows by one product with each step down a block diagonal. In the average, the
+    last columns count as the first ones of the data read backwards.
     """
-    _, k2, k3 = smoothing
-    columns = h.shape[-1]
-    dft = np.fft.fft(np.eye(columns))
-    of_first = dft * (np.arange(columns) <= columns - k3)[:, None]
-    # Each bin comes twice, for the real and the imaginary part of its product.
-    transforms = np.hstack([of_first, -1j * of_first]), np.hstack([dft, dft])
-    left, right = (_row_windows(h @ jnp.asarray(x, h.dtype), k2) for x in transforms)
-    product = functools.partial(_smoothed_product, smoothing=smoothing)
-    bins = jax.lax.map(lambda pair: product(*pair), (_as_left(left), right))
-    # Re + Im for the row, and Re - Im, whose transpose is Re + Im of the adjoint, for the column.
-    inverse = np.vstack([(1 - 1j) * dft[:k3], (1 + 1j) * dft[:k3]]) / columns
-    weights = jnp.asarray(np.hstack([inverse.real, -inverse.imag]), bins.dtype)
-    top, side = jnp.split(jnp.tensordot(weights, bins, 1), 2)
-    return top, side.mT
+    k3 = smoothing[2]
+    toeplitz = _blocks_by_lag(planes, smoothing)[np.arange(k3)[:, None] - np.arange(k3) + k3 - 1]
+    if k3 == 1:
+        return toeplitz
+    backwards = planes[:-k3:-1, ..., ::-1] * np.array([1, -1], planes.dtype)[:, None, None]
+    ends = jnp.concatenate([planes[: k3 - 1], backwards], axis=2)
+    left = _as_left(ends)
+
+    def step_down(blocks: Packed, place: Array) -> tuple[Packed, None]:
+        c, d = place
+        block = blocks[c, d] - _smoothed_product(left[c], ends[d], smoothing)
+        return blocks.at[c + 1, d + 1].set(block, mode="promise_in_bounds"), None
+
+    places = np.array(list(np.ndindex(k3 - 1, k3 - 1)), np.uint32)
+    return jax.lax.scan(step_down, toeplitz, places)[0]
 
 
-def _smoothed_product(
-    left: Float[Array, "n+1 part"], right: Float[Array, "part n"], smoothing: Window
-) -> Float[Array, "k1*k2 k1*k2"]:
+def _blocks_by_lag(planes: Planes, smoothing: Window) -> Float[Array, "2*k3-1 k1*k2 k1*k2"]:
+    """The correlation of all columns, from one product for each bin of their padded DFT."""
+    columns, k3 = len(planes), smoothing[2]
+    angle = 2 * np.pi * np.outer(np.fft.fftfreq(columns + k3 - 1), np.arange(columns))
+    cos, sin = np.cos(angle), np.sin(angle)
+    dft = np.array([[cos, sin], [-sin, cos]], planes.dtype).transpose(2, 0, 3, 1)
+    bins = jnp.tensordot(dft, planes, 2)
+    spectrum = jax.lax.map(lambda x: _smoothed_product(_as_left(x), x, smoothing), bins)
+    inverse = np.hstack([cos[:, :k3], sin[:, 1:k3]]).T.astype(planes.dtype) / len(bins)
+    even, odd = jnp.split(jnp.tensordot(inverse, spectrum, 1), [k3])
+    # The sine's part needs Re - Im, the transpose, for which the average takes the reversal too.
+    odd = odd[:, ::-1, ::-1]
+    return jnp.concatenate([(even[1:] - odd)[::-1], even[:1], even[1:] + odd])
+
+
+def _smoothed_product(left: Float[Array, "n+1 part"], right: Planes, smoothing: Window) -> Block:
     """The sum of the product's square windows of ``k1`` subcarriers along its diagonal."""
-    k1, k2, _ = smoothing
-    return _from_diagonals(_sliding_sums(_as_diagonals(left @ right, k2), k1), k2, right.shape[1])
+    (k1, k2, _), size = smoothing, right.shape[-1]
+    diagonals = _as_diagonals(left @ right.reshape(-1, size), k2)
+    return _from_diagonals(_sliding_sums(diagonals, k1), k2, size)
 
 
 def _as_diagonals(block: Float[Array, "*batch n+1 n"], k2: int) -> Float[Array, "*batch _ _"]:
@@ -180,15 +175,18 @@ def _sliding_sums(rows: Float[Array, "n m"], count: int) -> Float[Array, "count 
     return jax.lax.scan(slide, start, jnp.arange(count, dtype=jnp.uint32))[1]
 
 
-def _mirrored_rows(rows: Float[Array, "*k3 m k3 m"], mirror: Float[Array, "*k3 m k3 m"]) -> Array:
-    """Rows of a matrix whose symmetric part is the real form, from those of both ends."""
-    mirror = jnp.flip(mirror, -3)
-    return rows - mirror + jnp.flip(rows + mirror, (-2, -1))
+def _averaged_real_form(packed: Packed) -> Float[Array, "k k"]:
+    """``S + S^T`` with ``S = P - J P + (P + J P) J``, where ``J`` is the reversal."""
+    k3, _, size, _ = packed.shape
 
+    def row_of_s(c: Array) -> Array:
+        row, mirror = packed[c], packed[k3 - 1 - c][:, ::-1]
+        return row - mirror + jnp.flip(row + mirror, (0, 2))
 
-def _symmetrised(blocks: Packed) -> Float[Array, "k k"]:
-    half = blocks.reshape(blocks.shape[0] * blocks.shape[1], -1)
-    return (half + half.T) / 4
+    # Row by row, because XLA would fuse it all into one slow pass.
+    rows = jnp.arange(k3, dtype=jnp.uint32)
+    s = map_items(row_of_s, rows)
+    return map_items(lambda c: (s[c] + s[:, c].mT).swapaxes(0, 1), rows).reshape(k3 * size, -1)
 
 
 @full_precision
@@ -207,14 +205,14 @@ def leading_eigenpairs(
     else:
         # For such vectors a sample of the columns is as good as a product with random ones.
         sample = np.sort(np.random.default_rng(0).permutation(len(gram))[:width])
-        start = gram[sample].T - shift * (np.arange(len(gram))[:, None] == sample)
+        start = gram[sample] - shift * (np.arange(len(gram)) == sample[:, None])
 
-        def iterate(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            basis = jnp.linalg.qr(state[1])[0]
-            return basis, gram @ basis - shift * basis
+        def iterate(_: int, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+            basis = jnp.linalg.qr(state[1].T)[0].T
+            return basis, basis @ gram.T - shift * basis
 
         basis, image = jax.lax.fori_loop(0, iterations, iterate, (start, start))
-        values, rotation = jnp.linalg.eigh(basis.T @ image)
+        values, rotation = jnp.linalg.eigh(basis @ image.T)
         values += shift
-        vectors = basis @ rotation
+        vectors = basis.T @ rotation
     return values[::-1][:count], vectors[:, ::-1][:, :count]

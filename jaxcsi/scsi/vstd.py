@@ -14,14 +14,13 @@ from jaxcsi.errors import InputError, unknown_name
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.eig import eig
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.phasor import vandermonde
 from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.linalg.subspace import (
     Subspace,
     Window,
     as_windows,
-    combined,
     complex_form,
+    demodulated,
     leading_eigenpairs,
     shifted_product,
     smoothed_gram,
@@ -96,7 +95,7 @@ class Vstd:
         shifts = math.prod(n - k + 1 for n, k in zip(h.shape[1:], window, strict=True))
         snapshots, count = shifts * num_used, self._most_paths(window, shifts * len(h))
 
-        gram = smoothed_gram(h, window) / snapshots  # X_S X_S^H, of (35) and (36)
+        gram = smoothed_gram(h * snapshots**-0.5, window)  # X_S X_S^H, of (35) and (36)
         sigma_squared, u = leading_eigenpairs(gram, count, self.iterations, noise_var)  # (38)
         kept = self._kept(sigma_squared, gram, noise_var, snapshots)  # the rank L
         paths = shift_invariant_paths(
@@ -163,9 +162,7 @@ def shift_invariant_paths(
     """Steps 3 to 7, from the real form of ``U`` and from ``Sigma^2``; unused columns are zero."""
     z1, m = eig(_shift_matrix(u))  # (43): U_1^+ U_2 = M Z_1 M^-1
     cycles1 = jnp.angle(z1) / (2 * jnp.pi)  # (44): only the generators' angles count
-    b123 = combined(u, m)  # (39): U M
-    b1 = vandermonde(cycles1, len(u))  # (30)
-    b23 = jnp.sum(b1.conj()[:, None, None] * b123, axis=0)  # (46)
+    b23 = demodulated(u, m, cycles1)  # (46), with U M of (39) and b_1 of (30)
     cycles2 = generator_cycles(b23, axis=0)  # (47)
     cycles3 = generator_cycles(b23, axis=1)  # (48), from each row and not from their mean
     rho = _powers(m, sigma_squared) / math.prod(u.shape[:3])  # (49) and (50d)

@@ -83,7 +83,7 @@ class Vsd:
         shifts = math.prod(n - k + 1 for n, k in zip(shape, window, strict=True))
         count = max(1, min(self.max_paths, size // 2, shifts))
 
-        gram = smoothed_gram(soundings.h, window) / shifts
+        gram = smoothed_gram(soundings.h * shifts**-0.5, window)
         values, vectors = leading_eigenpairs(gram, count, _SUBSPACE_ITERATIONS, soundings.noise_var)
         noise_edge = soundings.noise_var * (1 + math.sqrt(size / (2 * shifts))) ** 2
         kept = values > jnp.maximum(noise_edge, rounding.GRAM_MATRIX(gram) * size)

@@ -68,6 +68,16 @@ def map_items(function: Callable[[Item], Result], items: Item, cpu_width: int = 
     )
 
 
+def sum_items(function: Callable[[Item], jax.Array], items: Item) -> jax.Array:
+    """The sum of :func:`map_items`, of which a CPU holds only one term at a time."""
+
+    def in_turn() -> jax.Array:
+        zero = jnp.zeros_like(jax.eval_shape(function, _first(items)))
+        return jax.lax.scan(lambda total, item: (total + function(item), None), zero, items)[0]
+
+    return by_platform(cpu=in_turn, accelerator=lambda: map_items(function, items).sum(axis=0))
+
+
 def map_leading(
     function: Callable[[Item], Result], items: Item, width: int | None = None
 ) -> Result:

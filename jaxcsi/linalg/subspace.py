@@ -181,12 +181,11 @@ def _averaged_real_form(packed: Packed) -> Float[Array, "k k"]:
 
     def row_of_s(c: Array) -> Array:
         row, mirror = packed[c], packed[k3 - 1 - c][:, ::-1]
-        return row - mirror + jnp.flip(row + mirror, (0, 2))
+        return (row - mirror + jnp.flip(row + mirror, (0, 2))).swapaxes(0, 1)
 
-    # Row by row, because XLA would fuse it all into one slow pass.
-    rows = jnp.arange(k3, dtype=jnp.uint32)
-    s = map_items(row_of_s, rows)
-    return map_items(lambda c: (s[c] + s[:, c].mT).swapaxes(0, 1), rows).reshape(k3 * size, -1)
+    # Row by row, because XLA would fuse it with the transpose into one slow pass.
+    s = map_items(row_of_s, jnp.arange(k3, dtype=jnp.uint32)).reshape(k3 * size, -1)
+    return s + s.T
 
 
 @full_precision

@@ -1,15 +1,19 @@
 """The paper's measure of how well a database describes a channel."""
 
+import math
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
+from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.phasor import cosine
 from jaxcsi.linalg.real_form import real_form, split, to_real_basis
+from jaxcsi.linalg.real_tone import real_tone
 from jaxcsi.linalg.toeplitz import real_toeplitz
 from jaxcsi.link import Link
 from jaxcsi.metrics.base import Metric
@@ -17,6 +21,25 @@ from jaxcsi.paths import Paths, antenna_covariance, frequency_correlation
 
 # With fewer paths than this, their own space is cheaper to work in than that of the subcarriers.
 _SUBCARRIERS_PER_PATH = 2
+
+
+class _Tones(NamedTuple):
+    """The cycles that paths turn from one subcarrier to the next, and the roots of their powers."""
+
+    cycles: Float[Array, " k"]
+    amplitude: Float[Array, " k"]
+
+    def steering(self, size: int) -> Float[Array, "size k"]:
+        return real_tone(self.cycles, size) * self.amplitude
+
+    def products(self, other: "_Tones", size: int) -> Float[Array, "k other"]:
+        """``B^T B_other``. A sum of tones is that within a run times that over the runs."""
+        run = math.gcd(size, SUBCARRIERS_PER_PRB)
+        within, over = (
+            real_tone(step * self.cycles, n).T @ real_tone(step * other.cycles, n)
+            for step, n in ((1, run), (run, size // run))
+        )
+        return self.amplitude[:, None] * within * over * other.amplitude
 
 
 @full_precision
@@ -44,20 +67,15 @@ def scsi_error(
         whitened = solve_triangular(jnp.linalg.cholesky(loaded), root, lower=True)
         return relative_noise_var * jnp.sum(whitened**2) / len(assumed)
 
-    def steering(delay_s: Float[Array, " k"], power: Float[Array, " k"]) -> Float[Array, "n k"]:
-        """About the band's centre a steering vector is real in the real basis."""
-        centred = jnp.arange(size, dtype=power.dtype) - (size - 1) / 2
-        # cos + sin of the phase, as one cosine.
-        return cosine(spacing_hz * jnp.outer(centred, delay_s) + 1 / 8) * jnp.sqrt(2 * power)
-
-    root = steering(true_delay_s, tap_power / power)
+    true = _Tones(-true_delay_s * spacing_hz, jnp.sqrt(tap_power / power))
     if _SUBCARRIERS_PER_PATH * paths.power.size < size:
         # An unused path would give the root an infinite slope.
-        stored = steering(paths.delay_s, jnp.where(paths.power > 0, paths.power, 0))
-        in_frequency = _ridge_residual(stored, root, relative_noise_var) / size
+        amplitude = jnp.sqrt(jnp.where(paths.power > 0, paths.power, 0))
+        stored = _Tones(-paths.delay_s * spacing_hz, amplitude)
+        in_frequency = _ridge_residual(stored, true, size, relative_noise_var) / size
     else:
         assumed = real_toeplitz(frequency_correlation(paths, size, spacing_hz), np.arange(size))
-        in_frequency = mean_error(assumed, root)
+        in_frequency = mean_error(assumed, true.steering(size))
     in_space = mean_error(
         real_form(antenna_covariance(paths, link.array)),
         split(to_real_basis(gain.T)) / jnp.sqrt(power),
@@ -66,13 +84,13 @@ def scsi_error(
 
 
 def _ridge_residual(
-    b: Float[Array, "n path"], root: Float[Array, "n tap"], noise_var: ArrayLike
+    stored: _Tones, true: _Tones, size: int, noise_var: ArrayLike
 ) -> Float[Array, ""]:
     """``s tr(r^T (B B^T + s I)^-1 r)``, which is the least ``|r - B x|^2 + s |x|^2``.
 
     At a minimum, the rounding of ``x`` counts only by its square.
     """
-    gram = b.T @ b
+    b, root, gram = stored.steering(size), true.steering(size), stored.products(stored, size)
 
     def factor(repeats: int) -> Float[Array, "path path"]:
         loading = noise_var + repeats * rounding.PATH_FIT(b) * jnp.diag(gram)
@@ -80,7 +98,8 @@ def _ridge_residual(
 
     # Paths with one delay have the same rounding errors, which at worst add up over all paths.
     usual, safe = factor(1), factor(len(gram))
-    x = cho_solve((jnp.where(jnp.isfinite(usual).all(), usual, safe), True), b.T @ root)
+    lower = jnp.where(jnp.isfinite(usual).all(), usual, safe)
+    x = cho_solve((lower, True), stored.products(true, size))
     return jnp.sum((root - b @ x) ** 2) + noise_var * jnp.sum(x**2)
 
 

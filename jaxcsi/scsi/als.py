@@ -9,8 +9,8 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.phasor import vandermonde
-from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.real_form import complex_matmul, split, to_real_basis
+from jaxcsi.linalg.real_tone import real_tone
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import fitted_paths, normalised
@@ -98,5 +98,5 @@ def _nearest_tones(factor: Factor) -> Float[Array, " path"]:
     grid = atoms.search_grid(len(factor), _OVERSAMPLING)
     spectrum = squared_magnitude(jnp.fft.fft(factor, len(grid), axis=0))
     cycles = jnp.asarray(grid, spectrum.dtype)[spectrum.argmax(axis=0)]
-    demodulated = factor * vandermonde(-cycles, len(factor))
-    return cycles + atoms.best_nudge(demodulated, _FINE_OVERSAMPLING)[0]
+    parts = split(to_real_basis(factor).T[:, None], axis=1)
+    return cycles + atoms.best_nudge(parts, real_tone(cycles, len(factor)), _FINE_OVERSAMPLING)[0]

@@ -2,6 +2,7 @@
 
 An atom is ``b kron a_v kron a_h``, the product of three complex tones with zero phase at their
 centres. It is named by the cycles that each turns from one subcarrier, row or column to the next.
+In the real basis of each axis such a tone is ``cos + sin``, so the dictionary is real there.
 """
 
 import math
@@ -9,11 +10,11 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import stored_phasor
-from jaxcsi.linalg.real_form import complex_matmul, split
+from jaxcsi.linalg.real_form import to_real_basis
 from jaxcsi.paths import Paths
 
 Cycles = Float[Array, "3 atom"]
@@ -21,6 +22,9 @@ Factors = tuple[
     Complex[Array, "subcarrier path"], Complex[Array, "row path"], Complex[Array, "column path"]
 ]
 Tensor = Complex[Array, "sounding subcarrier row column"]
+# The same in the real basis. A part is the real or imaginary one of a sounding, the real first.
+RealFactors = Sequence[Float[Array, "_ atom"]]
+Parts = Float[Array, "row column part subcarrier"]
 
 # Share of the unambiguous delay range that lies before zero, for a timing that is a little late.
 _EARLY = 1 / 8
@@ -35,28 +39,52 @@ def tones(cycles: Cycles, shape: tuple[int, ...]) -> Factors:
     return delay, vertical, horizontal
 
 
-def khatri_rao(a: Complex[Array, "m k"], b: Complex[Array, "n k"]) -> Complex[Array, "m*n k"]:
+def real_tones(cycles: Cycles, shape: tuple[int, ...]) -> RealFactors:
+    """:func:`tones` in the real basis, where a reversal takes the place of the conjugate."""
+    return [tone.real + tone.imag for tone in tones(cycles, shape)]
+
+
+def real_parts(h: Tensor) -> Parts:
+    """Soundings in the real basis of each axis."""
+    h = to_real_basis(h, axis=1)
+    planes = jnp.stack([h.real, h.imag])
+    # As products, since XLA would fuse three reversals and the transpose into one slow pass.
+    by_row, by_column = (_basis_on_planes(size, planes.dtype) for size in h.shape[2:])
+    planes = jnp.einsum("pcqd,qwnrd->pcwnr", by_column, planes)
+    planes = jnp.einsum("prqs,qcwns->rcpwn", by_row, planes)
+    return planes.reshape(*h.shape[2:], -1, h.shape[1])
+
+
+def _basis_on_planes(size: int, dtype: DTypeLike) -> Float[Array, "2 size 2 size"]:
+    """What :func:`to_real_basis` does to the real and imaginary parts."""
+    identity = jnp.eye(size, dtype=dtype) / 2
+    real, imag = identity[::-1] + identity, identity[::-1] - identity
+    return jnp.array([[real, -imag], [imag, real]]).swapaxes(1, 2)
+
+
+def khatri_rao(a: Inexact[Array, "m k"], b: Inexact[Array, "n k"]) -> Inexact[Array, "m*n k"]:
     """The Kronecker product of each pair of columns."""
     return (a[:, None] * b).reshape(-1, a.shape[1])
 
 
-def coherence(factors: Sequence[Complex[Array, "_ atom"]]) -> Float[Array, "atom atom"]:
+def coherence(factors: RealFactors) -> Float[Array, "atom atom"]:
     """``A^H A`` for atoms of unit norm."""
-    return jnp.asarray(math.prod(split(f.T) @ split(f.T).T / len(f) for f in factors))
+    return jnp.asarray(math.prod(f.T @ f / len(f) for f in factors))
 
 
-def synthesise(gains: Complex[Array, "atom sounding"], factors: Factors) -> Tensor:
+def synthesise(gains: Float[Array, "atom part"], factors: RealFactors) -> Parts:
     """``A gains``."""
-    flat = complex_matmul(khatri_rao(gains.T, factors[0]), khatri_rao(factors[1], factors[2]).T)
-    return flat.reshape(-1, *(len(f) for f in factors))
+    delay, vertical, horizontal = factors
+    flat = khatri_rao(khatri_rao(vertical, horizontal), gains.T) @ delay.T
+    return flat.reshape(len(vertical), len(horizontal), -1, len(delay))
 
 
-def match(h: Tensor, factors: Factors) -> Complex[Array, "atom sounding"]:
-    """The matched filter of each atom: the mean of ``h`` times its conjugate."""
-    delay, vertical, horizontal = (factor.conj() for factor in factors)
+def match(x: Parts, factors: RealFactors) -> Float[Array, "atom part"]:
+    """The matched filter of each atom: the mean of the soundings times its conjugate."""
+    delay, vertical, horizontal = factors
     antennas = khatri_rao(vertical, horizontal)
-    by_atom = complex_matmul(h.reshape(-1, len(antennas)), antennas)
-    return (by_atom.reshape(*h.shape[:2], -1) * delay).sum(axis=1).T / h[0].size
+    taps = (x @ delay).reshape(len(antennas), x.shape[2], -1)
+    return jnp.sum(taps * antennas[:, None], axis=0).T / (len(delay) * len(antennas))
 
 
 def search_grid(size: int, oversampling: int) -> Float[np.ndarray, " point"]:
@@ -72,26 +100,39 @@ def beam_grid(
     return cycles, np.exp(2j * np.pi * np.indices(shape).reshape(2, -1).T @ cycles)
 
 
+def real_grid(size: int, cycles: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point size"]:
+    """The tones of these cycles along one axis, in the real basis."""
+    angle = 2 * np.pi * np.outer(cycles, np.arange(size) - (size - 1) / 2)
+    return np.cos(angle) + np.sin(angle)
+
+
 def best_nudge(
-    demodulated: Complex[Array, "*snapshot n atom"], oversampling: int
-) -> tuple[Float[Array, " atom"], Complex[Array, "n atom"]]:
+    x: Float[Array, "atom part n"], tone: Float[Array, "n atom"], oversampling: int
+) -> tuple[Float[Array, " atom"], Float[Array, "n atom"]]:
     """The move of each tone, by up to half a DFT bin, that matches its samples best.
 
     Args:
-        demodulated: The samples to match, times the conjugate of their tone so far.
+        x: The samples to match, in the real basis.
+        tone: Their tones so far, in the real basis.
         oversampling: Steps in one bin.
 
     Returns:
-        The moves in cycles, and the conjugates of their tones.
+        The moves in cycles, and the moved tones.
     """
-    *_, size, count = demodulated.shape
+    size = len(tone)
     reach = math.ceil(oversampling / 2) if size > 1 else 0
     steps = np.arange(-reach, reach + 1) / (oversampling * size)
-    place = np.arange(size) - (size - 1) / 2
-    matched = jnp.asarray(np.exp(-2j * np.pi * np.outer(place, steps)), demodulated.dtype)
-    energy = squared_magnitude(complex_matmul(demodulated.mT.reshape(-1, size), matched))
-    best = energy.reshape(-1, count, len(steps)).sum(axis=0).argmax(axis=-1)
-    return jnp.asarray(steps, energy.dtype)[best], matched[:, best]
+    angle = 2 * np.pi * np.outer(steps, np.arange(size) - (size - 1) / 2)
+    turns = np.hstack([np.cos(angle), np.sin(angle)])
+    # So small a range of turns has a rank of about ten, however many steps it has.
+    left, values, right = np.linalg.svd(turns, full_matrices=False)
+    kept = values > jnp.finfo(x.dtype).eps * values[0]
+    ahead, reverse = np.split(right[kept].T.astype(x.dtype), 2)
+    coarse = x @ (tone.T[..., None] * ahead + tone.T[:, ::-1, None] * reverse)
+    matched = coarse.reshape(-1, kept.sum()) @ (left * values)[:, kept].T.astype(x.dtype)
+    best = jnp.sum(matched.reshape(len(x), -1, len(steps)) ** 2, axis=1).argmax(axis=1)
+    cos, sin = jnp.split(jnp.asarray(turns, x.dtype)[best].T, 2)
+    return jnp.asarray(steps, x.dtype)[best], tone * cos + tone[::-1] * sin
 
 
 def generator_cycles(tones: Complex[Array, "*shape atom"], axis: int) -> Float[Array, " atom"]:

@@ -14,9 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.real_form import split
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.atoms import Cycles, as_cycles, as_paths, coherence, match, tones
+from jaxcsi.scsi.atoms import Cycles, as_cycles, as_paths, coherence, match, real_parts, real_tones
 from jaxcsi.scsi.records import Soundings
 
 # The fit stops early on purpose: later rounds let nearly equal paths cancel with large gains.
@@ -63,9 +62,9 @@ def signal_share(soundings: Soundings) -> Float[Array, ""]:
 def path_fit(soundings: Soundings, paths: Paths, spacing_hz: ArrayLike) -> PathFit:
     """Reduce soundings of unit power to the space of the paths."""
     h = soundings.h
-    factors = tones(as_cycles(paths, spacing_hz), h.shape[1:])
+    factors = real_tones(as_cycles(paths, spacing_hz), h.shape[1:])
     noise_var = jnp.maximum(soundings.noise_var / h[0].size, rounding.PATH_FIT(h))
-    return PathFit(coherence(factors), split(match(h, factors)), noise_var)
+    return PathFit(coherence(factors), match(real_parts(h), factors), noise_var)
 
 
 @full_precision

@@ -5,10 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.paths import Paths
-from jaxcsi.scsi.atoms import as_cycles, match, tones
+from jaxcsi.scsi.atoms import as_cycles, match, real_parts, real_tones
 from jaxcsi.scsi.records import Soundings
 
 # Delays move by about the cell's size over the correlation distance: 2 m over 40 m in UMa. This
@@ -25,16 +24,15 @@ def jitter(
     offset of the nearest arrival (spectral reassignment). Soundings must have unit power.
     """
     h = soundings.h
-    delay, vertical, horizontal = tones(as_cycles(paths, spacing_hz), h.shape[1:])
-    delay_tapers, beam_tapers = (
-        jnp.asarray(_hann_and_slope(len(factor)), h.real.dtype) for factor in (delay, horizontal)
-    )
+    delay, vertical, horizontal = real_tones(as_cycles(paths, spacing_hz), h.shape[1:])
     # The taper in both axes, then the slope in delay, then the slope in beam.
-    by_delay = jax.vmap(lambda a, b: match(h, (delay * a, vertical, horizontal * b)), (0, None))
-    matched = jax.vmap(by_delay, (None, 0))(delay_tapers, beam_tapers).reshape(4, -1, len(h))
+    x = real_parts(h)
+    by_delay = jax.vmap(lambda a, b: match(x, (a, vertical, b)), (0, None))
+    matched = jax.vmap(by_delay, (None, 0))(_tapered(delay), _tapered(horizontal))
+    matched = matched.reshape(4, -1, 2, len(h))
     seen, slopes = matched[0], matched[1:3]
-    weight = jnp.maximum(squared_magnitude(seen), jnp.finfo(h.dtype).eps ** 2)
-    offset = (slopes * seen.conj()).imag / weight
+    weight = jnp.maximum(jnp.sum(seen**2, axis=-2), jnp.finfo(h.dtype).eps ** 2)
+    offset = jnp.sum(slopes * seen, axis=-2) / weight
     in_delay, in_beam = jnp.sqrt(jnp.sum(weight * offset**2, axis=-1) / weight.sum(axis=-1))
     local_s = in_delay / (2 * np.pi * spacing_hz)
     drift_s = _drift_s(paths, local_s, 1 / (len(delay) * spacing_hz), soundings.num_used)
@@ -42,9 +40,12 @@ def jitter(
     return jnp.hypot(local_s / 2, drift_s), in_beam / np.pi
 
 
-def _hann_and_slope(size: int) -> Float[np.ndarray, "2 size 1"]:
+def _tapered(tone: Float[Array, "size path"]) -> Float[Array, "2 size path"]:
+    """The tones times Hann's taper, and times ``j`` and its slope, in the real basis."""
+    size = len(tone)
     phase = np.pi * (np.arange(size)[:, None] + 0.5) / size
-    return np.stack([np.sin(phase) ** 2, np.pi / size * np.sin(2 * phase)])
+    hann_and_slope = np.stack([np.sin(phase) ** 2, np.pi / size * np.sin(2 * phase)])
+    return jnp.stack([tone, tone[::-1]]) * hann_and_slope.astype(tone.dtype)
 
 
 def _drift_s(

@@ -1,5 +1,6 @@
 """Simultaneous orthogonal matching pursuit (Tropp, Gilbert and Strauss, 2006)."""
 
+import functools
 import math
 from statistics import NormalDist
 from typing import NamedTuple
@@ -8,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_factor, cho_solve
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcsi._tracing import check_range, full_precision, settings
-from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.real_form import acting_on_parts, complex_matmul, join, split
+from jaxcsi.linalg.batching import sum_items
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
-from jaxcsi.scsi.atoms import Cycles, Tensor
+from jaxcsi.scsi.atoms import Cycles, Parts
 from jaxcsi.scsi.gains import fitted_paths, normalised
 from jaxcsi.scsi.records import Soundings
 
@@ -83,16 +83,25 @@ class Somp:
         noise_var = jnp.maximum(soundings.noise_var / size, _NOISE_FLOOR)
         threshold = noise_var * _noise_peak(soundings.num_used.astype(h.real.dtype), size)
 
-        def one_round(state: _Pursuit) -> _Pursuit:
-            used, factors = slots < state.num_atoms, atoms.tones(state.cycles, shape)
+        x = atoms.real_parts(h)
+        # Subtracting the atoms on the grid of delays spares each round a transform of the whole.
+        taps = self._at_delays(x)
+
+        def residual(state: _Pursuit) -> tuple[Parts, Parts]:
+            used, factors = slots < state.num_atoms, atoms.real_tones(state.cycles, shape)
             gram = atoms.coherence(factors) * (used[:, None] & used)
             loaded = gram + _RIDGE * jnp.eye(self.max_paths, dtype=gram.dtype)
-            gains = join(cho_solve(cho_factor(loaded, lower=True), state.matched))
-            found, energy = self._select(h - atoms.synthesise(gains, factors))
+            gains = cho_solve(cho_factor(loaded, lower=True), state.matched)
+            on_grid = self._at_delays(factors[0].T).T, *factors[1:]
+            return x - atoms.synthesise(gains, factors), taps - atoms.synthesise(gains, on_grid)
+
+        def one_round(state: _Pursuit) -> _Pursuit:
+            rest = jax.lax.cond(state.num_atoms > 0, residual, lambda _: (x, taps), state)
+            found, energy = self._select(*rest)
 
             taken = energy > threshold
             place = jnp.where(taken, state.num_atoms + jnp.arange(taken.size), self.max_paths)
-            matched = split(atoms.match(h, atoms.tones(found, shape)))
+            matched = atoms.match(x, atoms.real_tones(found, shape))
             return _Pursuit(
                 state.cycles.at[:, place].set(found, mode="drop"),
                 state.matched.at[place].set(matched, mode="drop"),
@@ -109,24 +118,36 @@ class Somp:
         )
         return end.cycles, slots < end.num_atoms
 
-    def _select(self, residual: Tensor) -> tuple[Cycles, Float[Array, " atom"]]:
+    def _coarse_grid(self, size: int) -> Float[np.ndarray, " point"]:
+        return atoms.search_grid(size, _COARSE if self.oversampling % _COARSE == 0 else 1)
+
+    def _at_delays(self, x: Float[Array, "*batch subcarrier"]) -> Float[Array, "*batch delay"]:
+        """The products with the real tones of the coarse grid: a Hartley transform."""
+        grid = self._coarse_grid(x.shape[-1])
+        centre = (1 + 1j) * np.exp(1j * np.pi * (x.shape[-1] - 1) * grid)
+        spectrum = jnp.fft.fft(x, len(grid))
+        return spectrum.real * centre.real.astype(x.dtype) - spectrum.imag * centre.imag.astype(
+            x.dtype
+        )
+
+    def _select(self, residual: Parts, taps: Parts) -> tuple[Cycles, Float[Array, " atom"]]:
         """The atoms that match the residual best and the energy of their gains, falling."""
-        cycles, energy = self._shortlist(residual)
-        energy = jnp.where(_stands_alone(cycles, energy, residual.shape[1:]), energy, 0)
+        shape = residual.shape[-1], *residual.shape[:2]
+        cycles, energy = self._shortlist(taps, shape)
+        energy = jnp.where(_stands_alone(cycles, energy, shape), energy, 0)
         energy, best = jax.lax.top_k(energy, min(self.atoms_per_round, len(energy)))
-        return self._zoom(residual, cycles[:, best]), energy / residual[0].size ** 2
+        return self._zoom(residual, cycles[:, best]), energy / math.prod(shape) ** 2
 
-    def _shortlist(self, residual: Tensor) -> tuple[Cycles, Float[Array, " atom"]]:
+    def _shortlist(
+        self, taps: Parts, shape: tuple[int, ...]
+    ) -> tuple[Cycles, Float[Array, " atom"]]:
         """The highest peaks over direction at the strongest delays of a coarse grid."""
-        num_soundings, *shape = residual.shape
-        coarse = _COARSE if self.oversampling % _COARSE == 0 else 1
-        delays, *axes = (atoms.search_grid(size, coarse) for size in shape)
-        directions = atoms.beam_grid(residual.shape[2:], *axes)[0]
+        delays, *axes = map(self._coarse_grid, shape)
+        directions = atoms.beam_grid(shape[1:], *axes)[0]
 
-        taps = jnp.fft.fft(residual.reshape(num_soundings, shape[0], -1), len(delays), axis=1)
         count = min(_DELAYS_PER_ATOM * self.atoms_per_round, len(delays))
-        strong = jax.lax.top_k(squared_magnitude(taps).sum(axis=(0, 2)), count)[1]
-        energy = _beam_energy(taps[:, strong].reshape(num_soundings, count, *shape[1:]), *axes)
+        strong = jax.lax.top_k(jnp.sum(taps**2, axis=(0, 1, 2)), count)[1]
+        energy = _beam_energy(taps[..., strong], *axes)
 
         around = jnp.stack([jnp.roll(energy, step, axis) for step in (-1, 1) for axis in (1, 2)])
         peaks = jnp.where(energy >= around.max(axis=0), energy, 0).ravel()
@@ -137,52 +158,40 @@ class Somp:
         direction = jnp.asarray(directions, energy.dtype)[:, index % directions.shape[1]]
         return jnp.concatenate([delay[None], direction]), energy
 
-    def _zoom(self, residual: Tensor, cycles: Cycles) -> Cycles:
+    def _zoom(self, residual: Parts, cycles: Cycles) -> Cycles:
         """Move each atom to its best neighbour in the full dictionary, one axis after another."""
-        num_soundings, size, rows, columns = residual.shape
+        rows, columns, _, size = residual.shape
+        delay, vertical, horizontal = atoms.real_tones(cycles, (size, rows, columns))
+        nudge = functools.partial(atoms.best_nudge, oversampling=self.oversampling)
 
-        flat = residual.reshape(num_soundings, size, -1)
-        delay, vertical, horizontal = (f.conj() for f in atoms.tones(cycles, residual.shape[1:]))
-
-        def moved(axis: int, demodulated: Array, tone: Array) -> tuple[Array, Array]:
-            step, turn = atoms.best_nudge(demodulated * tone, self.oversampling)
-            return cycles[axis] + step, tone * turn
-
-        beams = complex_matmul(
-            flat.reshape(-1, rows * columns), atoms.khatri_rao(vertical, horizontal)
-        )
-        in_delay, delay = moved(0, beams.reshape(num_soundings, size, -1), delay)
-        taps = complex_matmul(flat.mT.reshape(-1, size), delay).reshape(
-            num_soundings, rows, columns, -1
-        )
-        in_rows, vertical = moved(1, jnp.sum(taps * horizontal, axis=2), vertical)
-        in_columns, _ = moved(2, jnp.sum(taps * vertical[:, None], axis=1), horizontal)
-        return jnp.stack([in_delay, in_rows, in_columns])
+        antennas = atoms.khatri_rao(vertical, horizontal).T.reshape(-1, rows, columns)
+        in_delay, delay = nudge(jnp.tensordot(antennas, residual, 2), delay)
+        taps = residual @ delay
+        in_rows, vertical = nudge(jnp.einsum("rcpa,ca->apr", taps, horizontal), vertical)
+        in_columns, _ = nudge(jnp.einsum("rcpa,ra->apc", taps, vertical), horizontal)
+        return cycles + jnp.stack([in_delay, in_rows, in_columns])
 
 
 def _beam_energy(
-    taps: Complex[Array, "sounding delay row column"],
+    taps: Float[Array, "row column part delay"],
     vertical: Float[np.ndarray, " v"],
     horizontal: Float[np.ndarray, " h"],
 ) -> Float[Array, "delay v h"]:
     """The energy of all soundings in each beam of a grid, found one axis after the other."""
-    num_soundings, count, rows, columns = taps.shape
-    by_row, by_column = (
-        acting_on_parts(jnp.asarray(np.exp(-2j * np.pi * np.outer(range(n), cycles)), taps.dtype))
-        for n, cycles in ((rows, vertical), (columns, horizontal))
-    )
-    parts = jnp.stack([taps.real, taps.imag]).transpose(0, 3, 1, 2, 4).reshape(2 * rows, -1)
-    real, imag = (by_row.T @ parts).reshape(2, -1, columns)
-    beams = jnp.concatenate([real, imag], axis=1) @ by_column
-    squares = (beams**2).reshape(len(vertical), num_soundings, count, 2, -1)
-    return squares.sum(axis=(1, 3)).swapaxes(0, 1)
+    by_row = atoms.real_grid(taps.shape[0], vertical).astype(taps.dtype)
+    by_column = atoms.real_grid(taps.shape[1], horizontal).astype(taps.dtype)
+
+    def of_part(part: Float[Array, "row delay column"]) -> Float[Array, "v delay h"]:
+        return jnp.tensordot(by_row, part @ by_column.T, 1) ** 2
+
+    return sum_items(of_part, taps.transpose(2, 0, 3, 1)).swapaxes(0, 1)
 
 
 def _stands_alone(
     cycles: Cycles, energy: Float[Array, " atom"], shape: tuple[int, ...]
 ) -> Bool[Array, " atom"]:
     """False for the atoms whose match may be a stronger atom's lobe; ``energy`` must fall."""
-    lobes = atoms.coherence(atoms.tones(cycles, shape)) ** 2 * energy
+    lobes = atoms.coherence(atoms.real_tones(cycles, shape)) ** 2 * energy
     return energy > _SIDELOBE_MARGIN * jnp.max(jnp.tril(lobes, -1), axis=1)
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcsi.linalg.batching import map_items, tuned_for
+from jaxcsi.linalg.batching import map_items, sum_items, tuned_for
 
 MATRICES = np.random.default_rng(0).normal(size=(6, 4, 8, 8)).astype(np.float32)
 
@@ -34,3 +34,10 @@ def test_both_forms_give_the_same_values_and_gradients(form):
     # Sums of eight float32 products of order one.
     np.testing.assert_allclose(values, MATRICES @ MATRICES, atol=1e-5)
     np.testing.assert_allclose(slope, 2 * MATRICES.swapaxes(-1, -2), atol=1e-5)
+
+
+@pytest.mark.parametrize("form", ["cpu", "accelerator"])
+def test_both_forms_give_the_same_sum(form):
+    with tuned_for(form):
+        total = jax.jit(lambda x: sum_items(jnp.square, x))(MATRICES)
+    np.testing.assert_allclose(total, np.sum(MATRICES**2, axis=0), rtol=1e-6)  # six roundings

@@ -15,8 +15,9 @@ from jaxcsi.dmrs.despread import block_centres, code_blocks, despread
 from jaxcsi.estimators.base import Channels, Received, Scalar
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.phasor import phasor, vandermonde
-from jaxcsi.linalg.real_form import complex_matmul, join, split
+from jaxcsi.linalg.phasor import phasor
+from jaxcsi.linalg.real_form import complex_matmul, from_real_basis, join, split
+from jaxcsi.linalg.real_tone import real_tone
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import PathFit, normalised, path_fit, posterior_gains
 from jaxcsi.scsi.records import ScsiSource, Soundings
@@ -70,12 +71,16 @@ def from_taps(
     seen = jnp.sum(share * squared_magnitude(response), axis=1)
     weight = jnp.sqrt(power)[:, None] * own / seen
     middle = block_centres(dmrs)[:, : _num_even_blocks(dmrs)].mean(axis=1, keepdims=True)
-    weight *= phasor(delay * jnp.asarray(middle, delay.dtype))
-
-    steering = jax.vmap(vandermonde, (0, None))(-delay, dmrs.num_subcarriers)
-    h = complex_matmul(steering, weight[..., None] * taps.reshape(*weight.shape, -1))
+    size = dmrs.num_subcarriers
+    weight *= phasor(delay * jnp.asarray(middle - (size - 1) / 2, delay.dtype))
     heard = power > jnp.finfo(power.dtype).tiny  # blocks of zeros cannot be normalised
-    return jnp.where(heard[:, None, None], h, 0).reshape(*h.shape[:2], *taps.shape[2:])
+    gains = jnp.where(heard[:, None, None], weight[..., None] * taps.reshape(*weight.shape, -1), 0)
+
+    def on_band(user: tuple[Array, Array]) -> Complex[Array, "subcarrier antenna"]:
+        cycles, gain = user
+        return from_real_basis(join(real_tone(-cycles, size) @ split(gain)))
+
+    return map_items(on_band, (delay, gains)).reshape(len(taps), size, *taps.shape[2:])
 
 
 def through_paths(source: ScsiSource, dmrs: Dmrs, y: Received, noise_var: Scalar) -> Channels:
@@ -86,7 +91,8 @@ def through_paths(source: ScsiSource, dmrs: Dmrs, y: Received, noise_var: Scalar
         factors = atoms.tones(atoms.as_cycles(paths, 1.0), blocks.h.shape[1:])
         gains = join(posterior_gains(path_fit(blocks, paths, 1.0), paths.power)[0])
         taps = (gains * factors[1].T)[..., None] * factors[2].T[:, None]
-        rest = blocks._replace(h=blocks.h - atoms.synthesise(gains, factors))
+        explained = complex_matmul(factors[0], taps.reshape(len(taps), -1))
+        rest = blocks._replace(h=blocks.h - explained.reshape(blocks.h.shape))
         return paths.delay_s, taps + scattered_taps(rest, factors[0] * (paths.power > 0))
 
     blocks = block_soundings(dmrs, y, noise_var)
@@ -102,7 +108,7 @@ def scattered_taps(
     A cluster has more rays than one slot can resolve.
     """
     size = len(delays)
-    gram = atoms.coherence([delays])
+    gram = atoms.coherence([delays.real + delays.imag])
     matched = split(complex_matmul(delays.conj().T, rest.h.reshape(size, -1)) / size)
     noise_var = jnp.maximum(rest.noise_var / size, _NOISE_FLOOR)
     excess = jnp.maximum(2 * jnp.mean(matched**2, axis=1) - noise_var, _NOISE_FLOOR**2)

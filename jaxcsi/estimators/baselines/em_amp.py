@@ -1,5 +1,6 @@
 """Approximate message passing with a learned Bernoulli-Gaussian prior (Vila and Schniter, 2013)."""
 
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxcsi.estimators.baselines.blocks import block_soundings, from_taps, scatt
 from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
-from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.real_form import from_real_basis, join, split, to_real_basis
 from jaxcsi.link import Link
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import normalised
@@ -94,9 +95,10 @@ class EmAmp:
     ) -> tuple[Float[Array, " delay"], Complex[Array, "delay row column"]]:
         """One user's delays, in cycles a block, and the posterior mean of its taps there."""
         shape = blocks.h.shape[1:]
-        observed = blocks.h.reshape(shape[0], -1)
         delays, *axes = map(atoms.search_grid, shape, self.oversampling)
-        beams = jnp.asarray(atoms.beam_grid(shape[1:], *axes)[1], observed.dtype)
+        # In the real basis of the rows and of the columns, the beams are real.
+        observed = _in_basis(to_real_basis, blocks.h).reshape(shape[0], -1)
+        beams = np.kron(*map(atoms.real_grid, shape[1:], axes)).astype(observed.real.dtype)
         # Atoms have entries of unit size, so a coefficient is a path's gain.
         noise_var = jnp.maximum(blocks.noise_var, _LEAST)
 
@@ -107,31 +109,43 @@ class EmAmp:
             return jnp.fft.ifft(taps, axis=0)[: shape[0]] * len(delays)
 
         def iterate(_: int, old: _Messages) -> _Messages:
-            taps = complex_matmul(old.mean, beams.T)
+            taps = _times_real(old.mean, beams)
             misfit = observed - on_blocks(taps) + old.variance * old.scaled_residual
             # The predicted spread is too small with few blocks, and the iteration then diverges.
             spread = jnp.maximum(old.variance + noise_var, squared_magnitude(misfit).mean())
             residual = blend(old.scaled_residual, misfit / spread)
-            matched = complex_matmul(jnp.fft.fft(residual, len(delays), axis=0), beams.conj())
+            matched = _times_real(jnp.fft.fft(residual, len(delays), axis=0), beams.T)
             pseudo_var = spread / observed.size
             mean, variance, prior = _denoise(old.mean + pseudo_var * matched, pseudo_var, old.prior)
             return _Messages(blend(old.mean, mean), blend(old.variance, variance), residual, prior)
 
-        none = jnp.zeros((len(delays), beams.shape[1]), observed.dtype)
+        none = jnp.zeros((len(delays), len(beams)), observed.dtype)
         power = jnp.maximum(1 - noise_var, _LEAST)
         activity = jnp.full((len(delays), 1), _START_ACTIVITY, power.dtype)
         prior = _Prior(activity, power / (activity * none.size))
         start = _Messages(none, power, jnp.zeros_like(observed), prior)
         mean = jax.lax.fori_loop(0, self.iterations, iterate, start).mean
 
-        taps = complex_matmul(mean, beams.T)
+        taps = _times_real(mean, beams)
         rest = blocks._replace(h=(observed - on_blocks(taps)).reshape(blocks.h.shape))
         cycles = atoms.delay_cycles(jnp.asarray(delays, power.dtype))
         steering = phasor(
             jnp.outer((shape[0] - 1) / 2 - jnp.arange(shape[0], dtype=cycles.dtype), cycles)
         )
         centred = (taps * steering[0].conj()[:, None]).reshape(-1, *shape[1:])
-        return cycles, centred + scattered_taps(rest, steering)
+        return cycles, _in_basis(from_real_basis, centred + scattered_taps(rest, steering))
+
+
+def _in_basis(
+    change: Callable[[Array, int], Array], x: Complex[Array, "*batch row column"]
+) -> Array:
+    return change(change(x, -2), -1)
+
+
+def _times_real(
+    x: Complex[Array, "m k"], matrix: Float[np.ndarray, "k n"]
+) -> Complex[Array, "m n"]:
+    return join(split(x, 0) @ matrix, 0)
 
 
 def _denoise(

@@ -61,7 +61,9 @@ class IdealBound:
 
         def factor(cover: tuple[Array, Array]) -> tuple[Array, Array]:
             pilots, antennas = cover
-            gram = (pilots.conj().T @ pilots) * (antennas.conj().T @ antennas)
+            gram = complex_matmul(pilots.conj().T, pilots) * complex_matmul(
+                antennas.conj().T, antennas
+            )
             energy, margin = jnp.diag(gram).real, rounding.RAY_FIT(gram)
             # One noise for all rays keeps the ratios of their powers, which decide whose an
             # ambiguous signal is. Only the users' direct paths may need more.
@@ -70,7 +72,8 @@ class IdealBound:
             # At unit diagonal, rounding is relative to each ray's own power.
             scale = jax.lax.rsqrt(energy + loading + 1e-30)
             loading = jnp.maximum(loading * scale**2, margin)
-            return jnp.linalg.cholesky(scale[:, None] * gram * scale + jnp.diag(loading)), scale
+            system = scale[:, None] * gram * scale + jnp.diag(loading)
+            return jax.lax.linalg.cholesky(system, symmetrize_input=False), scale
 
         delay, antenna = jax.vmap(steering)(scsi.paths)
         factors, scales = map_items(factor, _by_cover(link, delay, antenna))

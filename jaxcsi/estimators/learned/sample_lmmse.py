@@ -15,7 +15,7 @@ from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.joint.beam_filter import into_beams
 from jaxcsi.estimators.joint.beam_paths import Beams
-from jaxcsi.estimators.learned.spectra import beams_of, periodogram, row_covariance, wiener_estimate
+from jaxcsi.estimators.learned.spectra import beams_of, hann, row_covariance, wiener_estimate
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, generic_correlation, sum_over_covers
 from jaxcsi.estimators.timing import likeliest_offsets
 from jaxcsi.linalg import rounding
@@ -143,12 +143,15 @@ def _correlation(
     noise_var = jnp.maximum(cell.noise_var, rounding.PATH_FIT(used) * length)
     standard_error = noise_var * jax.lax.rsqrt(used * link.array.size * cell.h.shape[1] / length)
 
+    parts = split(to_real_basis(x, -1), 0).reshape(-1, x.shape[2], length)
+    sample = jnp.tensordot(parts, parts, [(0, 1)] * 2) / (used * x.shape[1] * x.shape[2])
+
     # The likelihood takes many rounds to empty a delay that has only noise, so those start empty.
-    count = used * x.shape[1] * x.shape[2]
-    excess = periodogram(x, np.arange(length), size).sum(axis=(0, 1, 2)) / count - noise_var
+    taper = hann(np.arange(length)).astype(sample.dtype)
+    excess = _at_delays(np.outer(taper, taper) * sample, size) - noise_var  # the periodogram's
     start = jnp.where(excess > _DETECTION * standard_error, excess, 0) / size
-    spectrum = _most_likely_spectrum(x, count, noise_var, start, options.rounds)
-    gains = _beam_gains(x, used * x.shape[1], noise_var, spectrum, options.shrinkage)
+    spectrum = _most_likely_spectrum(sample, noise_var, start, options.rounds)
+    gains = _beam_gains(parts, used * x.shape[1], noise_var, spectrum, options.shrinkage)
     by_beam = jnp.repeat(gains, size // length, axis=1) * spectrum
 
     # What may hide below the soundings' noise within a cyclic prefix.
@@ -172,39 +175,43 @@ def _covariance(spectrum: Float[Array, " delay"], length: int) -> Float[Array, "
 def _inverse(covariance: Float[Array, "*beam n n"], noise_var: Scalar) -> Float[Array, "*beam n n"]:
     eye = jnp.eye(covariance.shape[-1], dtype=covariance.dtype)
     loaded = covariance + safe_loading(covariance, noise_var)[..., None, None] * eye
-    return cho_solve((jnp.linalg.cholesky(loaded), True), jnp.broadcast_to(eye, loaded.shape))
+    lower = jax.lax.linalg.cholesky(loaded, symmetrize_input=False)
+    return cho_solve((lower, True), jnp.broadcast_to(eye, loaded.shape))
 
 
-def _at_delays(matrix: Float[Array, "n n"], spectrum: Float[Array, " delay"]) -> Array:
+def _at_delays(matrix: Float[Array, "n n"], size: int) -> Float[Array, " size"]:
     """``b^H A b`` at each delay, which is the transpose of the linear map :func:`_covariance`."""
     of_spectrum = functools.partial(_covariance, length=len(matrix))
+    spectrum = jax.ShapeDtypeStruct((size,), matrix.dtype)
     return jnp.maximum(jax.linear_transpose(of_spectrum, spectrum)(matrix)[0], 0)
 
 
 def _most_likely_spectrum(
-    x: Pieces, count: Scalar, noise_var: Scalar, start: Float[Array, " delay"], rounds: int
+    sample: Float[Array, "n n"], noise_var: Scalar, start: Float[Array, " delay"], rounds: int
 ) -> Float[Array, " delay"]:
     """The spectrum ``gamma`` of all beams together.
 
     With ``S`` the sample covariance and ``C`` that of ``gamma`` and the noise, a round multiplies
     ``gamma`` by ``b^H C^-1 S C^-1 b / b^H C^-1 b``.
     """
-    length = x.shape[-1]
-    parts = split(to_real_basis(x.reshape(-1, length).T))
-    sample = parts @ parts.T / count
+    length = len(sample)
     # Sums over C^-1 resolve nothing below this; where both are that small gamma stays put.
     resolution = rounding.INVERSE_SUM(start) * length / noise_var
 
     def update(_round: int, spectrum: Array) -> Array:
         inverse = _inverse(_covariance(spectrum, length), noise_var)
-        seen, expected = (_at_delays(a, start) for a in (inverse @ sample @ inverse, inverse))
+        seen, expected = (_at_delays(a, len(start)) for a in (inverse @ sample @ inverse, inverse))
         return spectrum * (seen + resolution) / (expected + resolution)
 
     return jax.lax.fori_loop(0, rounds, update, start)
 
 
 def _beam_gains(
-    x: Pieces, count: Scalar, noise_var: Scalar, spectrum: Float[Array, " delay"], shrinkage: float
+    parts: Float[Array, "snapshot beam subcarrier"],
+    count: Scalar,
+    noise_var: Scalar,
+    spectrum: Float[Array, " delay"],
+    shrinkage: float,
 ) -> Float[Array, "beam bin"]:
     """The factor ``s`` on the spectrum, in each beam and each resolvable bin of delays.
 
@@ -212,24 +219,27 @@ def _beam_gains(
     within the bin. A round multiplies ``s`` by ``tr(G C^-1 S C^-1) / tr(G C^-1)``, and averages
     the result with the beam's gain over all delays.
     """
-    length, beams = x.shape[-1], x.shape[-2]
+    _, beams, length = parts.shape
     modes = jnp.linalg.eigh(_covariance(spectrum, length))[1][:, -_MAX_MODES:]
     # Counted from the middle of the band, a steering vector is real in the real basis.
     centred = np.exp(1j * np.pi * (length - 1) * np.arange(len(spectrum)) / len(spectrum))
-    matched = jnp.fft.fft(from_real_basis(modes.astype(x.dtype)).conj(), len(spectrum), axis=0)
-    steering = (matched * jnp.asarray(centred, x.dtype)[:, None]).real
+    matched = jnp.fft.fft(from_real_basis(modes).conj(), len(spectrum), axis=0)
+    steering = (matched * jnp.asarray(centred, matched.dtype)[:, None]).real
     by_bin = (steering * jnp.sqrt(spectrum)[:, None]).reshape(length, -1, modes.shape[1])
-    g = (by_bin.mT @ by_bin).reshape(length, -1)
-    snapshots = split(to_real_basis(x, -1).reshape(-1, beams, length), 0) @ modes
-    sample = jnp.einsum("nbi,nbj->bij", snapshots, snapshots) / count
+    # Symmetric matrices are kept as their upper triangles, which halves the products with G.
+    row, column = np.triu_indices(modes.shape[1])
+    entry = np.zeros((modes.shape[1],) * 2, np.int32)
+    entry[row, column] = entry[column, row] = np.arange(len(row))
+    g = (by_bin.mT @ by_bin)[:, row, column]
+    g_trace = jnp.where(row == column, g / 2, g).T
+    snapshots = (parts @ modes).transpose(1, 2, 0) * jax.lax.rsqrt(count)
     in_bin = spectrum.reshape(length, -1).sum(axis=1) + jnp.finfo(g.dtype).eps ** 2
 
     def update(_round: int, gain: Array) -> Array:
-        inverse = _inverse((gain @ g).reshape(sample.shape), noise_var)
-        seen, expected = (
-            gain * jnp.maximum(a.reshape(beams, -1) @ g.T, 0)
-            for a in (inverse @ sample @ inverse, inverse)
-        )
+        inverse = _inverse((gain @ g)[:, entry], noise_var)
+        whitened = inverse @ snapshots
+        both = jnp.stack([whitened @ whitened.mT, inverse])
+        seen, expected = gain * jnp.maximum((both + both.mT)[..., row, column] @ g_trace, 0)
         # A sounding tells as much of a bin as the bin has degrees of freedom above the noise.
         prior = shrinkage * expected.mean(axis=0) + jnp.finfo(g.dtype).eps
         target = (gain @ in_bin / in_bin.sum())[:, None]

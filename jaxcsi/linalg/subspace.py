@@ -119,7 +119,7 @@ def _block_by_block(planes: Planes, smoothing: Window) -> Packed:
         block = blocks[c, d] - _smoothed_product(left[c], ends[d], smoothing)
         return blocks.at[c + 1, d + 1].set(block, mode="promise_in_bounds"), None
 
-    places = np.array(list(np.ndindex(k3 - 1, k3 - 1)), np.uint32)
+    places = jnp.asarray(np.indices((k3 - 1, k3 - 1), np.uint32).reshape(2, -1).T)
     return jax.lax.scan(step_down, toeplitz, places)[0]
 
 

@@ -28,6 +28,8 @@ Parts = Float[Array, "row column part subcarrier"]
 
 # Share of the unambiguous delay range that lies before zero, for a timing that is a little late.
 _EARLY = 1 / 8
+# By the bytes of a real number: so many values give a match within one DFT bin to its rounding.
+_NODES = {4: 10, 8: 18}
 
 
 def tones(cycles: Cycles, shape: tuple[int, ...]) -> Factors:
@@ -92,14 +94,6 @@ def search_grid(size: int, oversampling: int) -> Float[np.ndarray, " point"]:
     return np.fft.fftfreq(size * oversampling if size > 1 else 1)
 
 
-def beam_grid(
-    shape: tuple[int, ...], vertical: Float[np.ndarray, " v"], horizontal: Float[np.ndarray, " h"]
-) -> tuple[Float[np.ndarray, "2 beam"], Complex[np.ndarray, "antenna beam"]]:
-    """All pairs of these cycles, and their steering vectors on an array of ``(rows, columns)``."""
-    cycles = np.reshape(np.meshgrid(vertical, horizontal, indexing="ij"), (2, -1))
-    return cycles, np.exp(2j * np.pi * np.indices(shape).reshape(2, -1).T @ cycles)
-
-
 def real_grid(size: int, cycles: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point size"]:
     """The tones of these cycles along one axis, in the real basis."""
     angle = 2 * np.pi * np.outer(cycles, np.arange(size) - (size - 1) / 2)
@@ -122,17 +116,29 @@ def best_nudge(
     size = len(tone)
     reach = math.ceil(oversampling / 2) if size > 1 else 0
     steps = np.arange(-reach, reach + 1) / (oversampling * size)
-    angle = 2 * np.pi * np.outer(steps, np.arange(size) - (size - 1) / 2)
-    turns = np.hstack([np.cos(angle), np.sin(angle)])
-    # So small a range of turns has a rank of about ten, however many steps it has.
-    left, values, right = np.linalg.svd(turns, full_matrices=False)
-    kept = values > jnp.finfo(x.dtype).eps * values[0]
-    ahead, reverse = np.split(right[kept].T.astype(x.dtype), 2)
-    coarse = x @ (tone.T[..., None] * ahead + tone.T[:, ::-1, None] * reverse)
-    matched = coarse.reshape(-1, kept.sum()) @ (left * values)[:, kept].T.astype(x.dtype)
+    nodes, to_steps = _interpolation(steps, _NODES[x.dtype.itemsize])
+
+    def turns(cycles: Float[np.ndarray, " k"]) -> Float[Array, "2 n k"]:
+        angle = 2 * np.pi * np.outer(np.arange(size) - (size - 1) / 2, cycles)
+        return jnp.asarray(np.stack([np.cos(angle), np.sin(angle)]), x.dtype)
+
+    cos, sin = turns(nodes)
+    at_nodes = x @ (tone.T[..., None] * cos + tone[::-1].T[..., None] * sin)
+    matched = at_nodes.reshape(-1, len(nodes)) @ to_steps.astype(x.dtype)
     best = jnp.sum(matched.reshape(len(x), -1, len(steps)) ** 2, axis=1).argmax(axis=1)
-    cos, sin = jnp.split(jnp.asarray(turns, x.dtype)[best].T, 2)
+    cos, sin = turns(steps)[..., best]
     return jnp.asarray(steps, x.dtype)[best], tone * cos + tone[::-1] * sin
+
+
+def _interpolation(
+    points: Float[np.ndarray, " point"], count: int
+) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, "node point"]]:
+    """Chebyshev's nodes for points about zero, and Lagrange's weights; few points are their own."""
+    if len(points) <= count:
+        return points, np.eye(len(points))
+    nodes = points.max() * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+    others = np.array([np.delete(nodes, k) for k in range(count)])[..., None]
+    return nodes, np.prod((points - others) / (nodes[:, None, None] - others), axis=1)
 
 
 def generator_cycles(tones: Complex[Array, "*shape atom"], axis: int) -> Float[Array, " atom"]:

@@ -124,11 +124,10 @@ class Somp:
     def _at_delays(self, x: Float[Array, "*batch subcarrier"]) -> Float[Array, "*batch delay"]:
         """The products with the real tones of the coarse grid: a Hartley transform."""
         grid = self._coarse_grid(x.shape[-1])
-        centre = (1 + 1j) * np.exp(1j * np.pi * (x.shape[-1] - 1) * grid)
+        angle = np.pi * (x.shape[-1] - 1) * grid  # from the first subcarrier to the centre
+        cos, sin = np.array([np.cos(angle), np.sin(angle)], x.dtype)
         spectrum = jnp.fft.fft(x, len(grid))
-        return spectrum.real * centre.real.astype(x.dtype) - spectrum.imag * centre.imag.astype(
-            x.dtype
-        )
+        return spectrum.real * (cos - sin) - spectrum.imag * (cos + sin)
 
     def _select(self, residual: Parts, taps: Parts) -> tuple[Cycles, Float[Array, " atom"]]:
         """The atoms that match the residual best and the energy of their gains, falling."""
@@ -143,7 +142,7 @@ class Somp:
     ) -> tuple[Cycles, Float[Array, " atom"]]:
         """The highest peaks over direction at the strongest delays of a coarse grid."""
         delays, *axes = map(self._coarse_grid, shape)
-        directions = atoms.beam_grid(shape[1:], *axes)[0]
+        directions = np.reshape(np.meshgrid(*axes, indexing="ij"), (2, -1))
 
         count = min(_DELAYS_PER_ATOM * self.atoms_per_round, len(delays))
         strong = jax.lax.top_k(jnp.sum(taps**2, axis=(0, 1, 2)), count)[1]

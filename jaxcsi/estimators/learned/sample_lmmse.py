@@ -148,7 +148,7 @@ def _correlation(
 
     # The likelihood takes many rounds to empty a delay that has only noise, so those start empty.
     taper = hann(np.arange(length)).astype(sample.dtype)
-    excess = _at_delays(np.outer(taper, taper) * sample, size) - noise_var  # the periodogram's
+    excess = _at_delays(sample * np.outer(taper, taper), size) - noise_var  # of the periodogram
     start = jnp.where(excess > _DETECTION * standard_error, excess, 0) / size
     spectrum = _most_likely_spectrum(sample, noise_var, start, options.rounds)
     gains = _beam_gains(parts, used * x.shape[1], noise_var, spectrum, options.shrinkage)

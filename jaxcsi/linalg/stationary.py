@@ -22,8 +22,10 @@ from jaxcsi.linalg.stored import stored
 
 Rows = Complex[Array, "*batch row sample"]
 
-# They measure a trace to about 25 % over the root of the matrix's rank.
+# They measure a trace to about 35 % over the root of the matrix's rank.
 _NUM_PROBES = 16
+# Up to this size, each sample has a probe of its own.
+_LARGEST_EXACT = 32
 
 
 class Covariance(NamedTuple):
@@ -142,10 +144,10 @@ def at_lags(correlation: Complex[Array, "*batch lag"], lag: Int[np.ndarray, "...
 def _probes(size: int) -> Complex[np.ndarray, "probe size"]:
     """Rows ``v`` whose sum of ``v^H A v`` is the trace of a centro-Hermitian ``A``.
 
-    It is exact up to 16 samples. Beyond, a probe measures samples that lie 16 apart, with signs
+    It is exact up to 32 samples. Beyond, a probe measures samples that lie 16 apart, with signs
     that keep their interactions from adding up. ``A`` has a real form, so a row holds two probes.
     """
-    sample, count = np.arange(size), min(_NUM_PROBES, size + size % 2)
+    sample, count = np.arange(size), size + size % 2 if size <= _LARGEST_EXACT else _NUM_PROBES
     real = aperiodic_signs(sample) * (sample % count == np.arange(count)[:, None])
     paired = real[::2] + 1j * real[1::2]
     return (0.5 + 0.5j) * paired + (0.5 - 0.5j) * paired[:, ::-1]

@@ -5,7 +5,6 @@ is redefined or weights change. Here a compiled step is found by the digest of i
 """
 
 import collections
-import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg.batching import map_leading, tuned_for
 from jaxcsi.linalg.programs import Program, trace
+from jaxcsi.run.compiler import compiler_options
 from jaxcsi.run.devices import Batch, local_devices
 from jaxcsi.study.methods import Method
 from jaxcsi.trial.audit import Audit
@@ -26,7 +26,6 @@ from jaxcsi.trial.audit import Audit
 _KEPT_PROGRAMS = 256
 # Arrays up to this size are compared by value, and larger ones by identity.
 _SMALL_ARRAY = 2**14
-_LLVM_LEVEL = "xla_backend_optimization_level"
 _BY_DROP = PartitionSpec("drop")
 _compiled: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
 _compiled_lock = threading.Lock()
@@ -133,18 +132,12 @@ def _compile(program: Program, name: str, devices: tuple[Any, ...]) -> Callable[
                 return core.jaxpr_as_fun(program.jaxpr)(*shared, *per_drop)
 
             function.__name__ = name
-            options = _compiler_options(devices[0].platform)
+            options = compiler_options(devices[0].platform, len(devices))
             _compiled[key] = jax.jit(_on_devices(function, devices), compiler_options=options)
             if len(_compiled) > _KEPT_PROGRAMS:
                 _compiled.popitem(last=False)
         _compiled.move_to_end(key)
         return _compiled[key]
-
-
-def _compiler_options(platform: str) -> dict[str, int]:
-    """LLVM's first level compiles for a CPU in a quarter less time, and the steps run as fast."""
-    is_chosen = _LLVM_LEVEL in os.environ.get("XLA_FLAGS", "")
-    return {_LLVM_LEVEL: 1} if platform == "cpu" and not is_chosen else {}
 
 
 def _on_devices(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:

@@ -9,12 +9,17 @@ import warnings
 from collections.abc import Iterator
 
 import jax
+import jaxlib.version
 import threadpoolctl
 
 from jaxcsi.errors import InputWarning
 
 POOL_SIZE_VARIABLE = "PJRT_NPROC"
-_THREADS_PER_CPU_DEVICE = 4
+# Before this version, a batched LAPACK call or an FFT holds one thread of the pool while it waits
+# for others, so independent ones hang for good once all threads wait. Spare threads prevent that,
+# and slow a sweep down by a third.
+_CAN_HANG = jaxlib.version.__version_info__ < (0, 12, 1)
+_THREADS_PER_CPU_DEVICE = 4 if _CAN_HANG else 1
 # Each device holds a drop in memory; further cores share the work within the drops.
 _MAX_DEFAULT_DEVICES = 8
 
@@ -24,13 +29,17 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def cores_in_use() -> int:
+    """The cores that XLA's pool can keep busy."""
+    return min(available_cores(), int(os.environ.get(POOL_SIZE_VARIABLE, available_cores())))
+
+
 @functools.cache
 def size_pool() -> int:
     """Size XLA's CPU devices and thread pool, and return how many devices can run at once.
 
     A drop for each core is faster than all cores on one drop, so by default each is a device.
-    A batched LAPACK call or an FFT holds one thread of the pool while it waits for others, so
-    independent ones hang for good once all threads wait. A pool of one runs them in turn.
+    A pool of one thread runs everything in turn, and cannot hang.
     """
     flag = re.search(r"host_platform_device_count=(\d+)", os.environ.get("XLA_FLAGS", ""))
     wanted = max(0, jax.config.values["jax_num_cpu_devices"], int(flag[1]) if flag else 0)

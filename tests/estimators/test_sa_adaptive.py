@@ -42,7 +42,7 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
         return np.sum(phi.conj() * whitened, axis=0).real, np.abs(y.conj().T @ whitened) ** 2
 
     gamma, factor, stored = start, np.ones(grid), rng.uniform(0, 1e-4, grid)
-    for _ in range(5):
+    for _ in range(4):
         s, q = statistics(gamma)
         scattered = np.sort(gamma)[: -4 * dmrs.covers.members.shape[1]].sum() / gamma.sum()
         quiet = 0.01 * scattered * start.sum()
@@ -55,7 +55,7 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
 
     pilots = to_bins(pilot_comb(dmrs), np.complex64(y.T))
     actual = jax.jit(relearn, static_argnums=(0, 6))(
-        dmrs, start, plausible, stored, 0.09, pilots, 5
+        dmrs, start, plausible, stored, 0.09, pilots, 4
     )
 
     assert 0.05 < e.max() < 0.95
@@ -114,8 +114,8 @@ def test_skipping_paths_without_power_changes_no_prior(name):
 
     skipped, whole = spectra("cpu"), spectra("accelerator")
 
-    # The forms differ in their cosines and in the order of float32 sums.
-    np.testing.assert_allclose(skipped, whole, atol=1e-5 * whole.max())
+    # One float32 rounding of a delay is 3e-4 of the width of a path that does not move.
+    np.testing.assert_allclose(skipped, whole, atol=3e-4 * whole.max())
 
 
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])

@@ -150,12 +150,15 @@ def test_three_devices_give_the_same_numbers(bench, tmp_path):
     assert load_result(tmp_path / "r.nc").attrs["device"].startswith("3 x")
 
 
-@pytest.mark.parametrize(("threads", "devices"), [(None, 3), ("8", 2), ("1", 1)])
-def test_each_core_is_a_device_if_the_pool_has_room(threads, devices):
+@pytest.mark.parametrize(
+    ("each_needs", "threads", "devices"), [(4, None, 3), (4, "8", 2), (4, "1", 1), (1, "2", 2)]
+)
+def test_each_core_is_a_device_if_the_pool_has_room(each_needs, threads, devices):
     code = f"""
 from jaxcsi.run import devices
 from jaxcsi.run import threads
 threads.available_cores = lambda: 3
+threads._THREADS_PER_CPU_DEVICE = {each_needs}
 assert devices.local_hardware().num_devices == {devices}
 """
     chosen = ("PJRT_NPROC", "JAX_NUM_CPU_DEVICES", "XLA_FLAGS")
@@ -164,20 +167,21 @@ assert devices.local_hardware().num_devices == {devices}
     subprocess.run([sys.executable, "-c", code], env=env, check=True, timeout=PATIENCE_S)
 
 
-def test_three_devices_do_not_hang_in_batched_lapack():
+def test_three_devices_do_not_hang_in_batched_lapack_or_ffts():
     code = """
 import jax.numpy as jnp, numpy as np
 from jaxcsi.run.devices import Batch
 from jaxcsi.run.runner import Runner, Traces
 
 def stage(a):
-    return jnp.linalg.eigvalsh(a @ a.mT).sum() + jnp.linalg.cholesky(a.mT @ a).sum()
+    spectra = sum(abs(jnp.fft.fft2(n * a, norm="ortho")).sum() for n in (1, 2))
+    return jnp.linalg.eigvalsh(a @ a.mT).sum() + jnp.linalg.cholesky(a.mT @ a).sum() + spectra
 
 run = Runner(Traces(Batch(1, 1, 1, 1, devices=3)))
 assert run.num_drops == 3
 a = np.tile(np.eye(128, dtype=np.float32), (3, 8, 1, 1))
 for _ in range(20):
-    np.testing.assert_allclose(run(stage, per_drop=(a.copy(),)), 2 * 8 * 128)
+    np.testing.assert_allclose(run(stage, per_drop=(a.copy(),)), 5 * 8 * 128, rtol=1e-4)  # float32
 """
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", code], env=env, check=True, timeout=PATIENCE_S)

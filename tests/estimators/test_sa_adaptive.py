@@ -53,17 +53,15 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
         gamma = gamma * factor
     s, q = statistics(gamma)
 
-    pilots = to_bins(pilot_comb(dmrs), np.complex64(y.T))
-    actual = jax.jit(relearn, static_argnums=(0, 6))(
-        dmrs, start, plausible, stored, 0.09, pilots, 4
-    )
+    with jax.enable_x64():
+        given = start, plausible, stored, 0.09, to_bins(pilot_comb(dmrs), y.T)
+        actual = jax.device_get(jax.jit(relearn, static_argnums=(0, 6))(dmrs, *given, 4))
 
     assert 0.05 < e.max() < 0.95
-    # The guard against rounding adds about 1e-3 to q and s in each round. That tells only beside
-    # a path, where q is small and gamma is 50 dB below the path's.
-    np.testing.assert_allclose(actual.gamma, gamma, rtol=0.01, atol=3e-6)
-    np.testing.assert_allclose(actual.bound, 1 / s, rtol=0.01)
-    np.testing.assert_allclose(actual.seen, q / s, rtol=0.01, atol=0.01)
+    # In double precision, the guard against rounding adds about 1e-11 to q and s.
+    np.testing.assert_allclose(actual.gamma, gamma, rtol=1e-6)
+    np.testing.assert_allclose(actual.bound, 1 / s, rtol=1e-6)
+    np.testing.assert_allclose(actual.seen, q / s, rtol=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.estimators import ESTIMATORS
 from jaxcsi.estimators.joint.delay_grid import pilot_comb
-from jaxcsi.estimators.joint.relearn import relearn
+from jaxcsi.estimators.joint.relearn import relearn, updates_for
 from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.linalg.comb import to_bins
 from jaxcsi.link import Link
@@ -62,6 +62,10 @@ def test_rounds_match_sparse_bayesian_learning_with_a_dense_dictionary(name):
     np.testing.assert_allclose(actual.gamma, gamma, rtol=1e-6)
     np.testing.assert_allclose(actual.bound, 1 / s, rtol=1e-6)
     np.testing.assert_allclose(actual.seen, q / s, rtol=1e-6)
+
+
+def test_momentum_saves_updates_only_after_the_first():
+    assert [updates_for(rounds) for rounds in (0, 1, 2, 14)] == [0, 1, 2, 9]
 
 
 @pytest.fixture(scope="module")

@@ -25,10 +25,12 @@ from jaxcsi.linalg.toeplitz_solve import solve_factored, toeplitz_cholesky
 
 Spectrum = Float[Array, " delay"]
 
-# The fixed point is the same for any step, and a longer one needs fewer rounds.
+# The fixed point is the same for any step, and a longer one needs fewer updates.
 _STEP = 1.25
 # A move of log(gamma) that keeps its direction gains this share of the last, and at most doubles.
 _MOMENTUM = 0.5
+# An update with that momentum goes about as far as so many without.
+_REACH = 1.6
 # An update counts no ratio above this, so that no delay's power overshoots by far.
 _LARGEST_RATIO = 10.0
 # A cover is taken to have no late paths if they hold less than this share of its scattered power.
@@ -49,6 +51,11 @@ class Evidence(NamedTuple):
     seen: Float[Array, "beam delay"]
 
 
+def updates_for(rounds: int) -> int:
+    """The updates that go as far as so many without momentum. The first has none."""
+    return 1 + round((rounds - 1) / _REACH)
+
+
 def relearn(
     dmrs: Dmrs,
     start: Spectrum,
@@ -56,7 +63,7 @@ def relearn(
     stored: Spectrum,
     noise_var: Scalar,
     y_beam: Bins,
-    rounds: int,
+    updates: int,
 ) -> Evidence:
     """Update ``gamma *= mean_b q_b / ((1 + e) s + 1 / (M plausible))`` so many times.
 
@@ -69,7 +76,7 @@ def relearn(
     resolution = rounding.INVERSE_SUM(start) * dmrs.num_pilots / noise_var
     penalty = _alias_penalty(dmrs, plausible, start.sum())
 
-    def update(_round: int, last: tuple[Spectrum, Spectrum]) -> tuple[Spectrum, Spectrum]:
+    def update(_count: int, last: tuple[Spectrum, Spectrum]) -> tuple[Spectrum, Spectrum]:
         gamma, last_move = last
         s, z = _whiten(dmrs, gamma, noise_var, y_beam)
         q = _mean_power(dmrs, z, gamma)
@@ -79,7 +86,7 @@ def relearn(
         move += jnp.clip(_MOMENTUM * last_move, jnp.minimum(move, 0), jnp.maximum(move, 0))
         return gamma * jnp.exp(move), move
 
-    gamma, _ = jax.lax.fori_loop(0, rounds, update, (start, jnp.zeros_like(start)))
+    gamma, _ = jax.lax.fori_loop(0, updates, update, (start, jnp.zeros_like(start)))
     s, z = _whiten(dmrs, gamma, noise_var, y_beam)
     bound = 1 / (s + resolution)
     q = squared_magnitude(over_delays(dmrs, from_bins(z), gamma.size))

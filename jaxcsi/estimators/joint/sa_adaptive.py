@@ -13,7 +13,7 @@ from jaxcsi.estimators.joint.beam_filter import Index, into_beams, solve_beams, 
 from jaxcsi.estimators.joint.beam_paths import Beams, beam_paths
 from jaxcsi.estimators.joint.delay_grid import pilot_comb, to_correlation
 from jaxcsi.estimators.joint.profile import generic_profile
-from jaxcsi.estimators.joint.relearn import Spectrum, relearn
+from jaxcsi.estimators.joint.relearn import Spectrum, relearn, updates_for
 from jaxcsi.estimators.joint.sharing import database_weight, share_out
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, sum_over_cover, sum_over_covers
 from jaxcsi.linalg.batching import map_items
@@ -62,13 +62,14 @@ class SaAdaptive:
     whose it is. So a wrong database costs little, and none is needed.
 
     Attributes:
-        rounds: Updates of the delay spectrum.
+        rounds: How far to learn the delay spectrum, in plain updates. With momentum, about two
+            thirds as many are run.
         doubt: Share of each user's power that starts on the generic profile, in case the
             database is wrong.
     """
 
     database: ClassVar[DatabaseUse] = "optional"
-    rounds: int = 9
+    rounds: int = 14
     doubt: float = 0.01
 
     def __post_init__(self) -> None:
@@ -104,7 +105,7 @@ class SaAdaptive:
         noise_var = state.noise_var / scale
         signal = jnp.maximum(1 - per_user * noise_var, _LEAST_SIGNAL)
         learning_noise = jnp.maximum(noise_var, 1 / _MAX_LEARNING_SNR)
-        y_bins = to_bins(pilot_comb(dmrs), y_beam)
+        y_bins, updates = to_bins(pilot_comb(dmrs), y_beam), updates_for(self.rounds)
 
         def learn(cover: Index) -> tuple[Float[Array, "beam delay"], Spectrum, Array]:
             """The factors on the whole prior and on its trusted part, and the new correlation."""
@@ -115,7 +116,7 @@ class SaAdaptive:
             plausible = _CONCENTRATION * (pooled + signal * state.generic[cover])
             stored = _CONCENTRATION * signal * known * trusted.mean(axis=0)
             pilots = y_bins[cover] * jax.lax.rsqrt(scale)
-            evidence = relearn(dmrs, pooled, plausible, stored, learning_noise, pilots, self.rounds)
+            evidence = relearn(dmrs, pooled, plausible, stored, learning_noise, pilots, updates)
             kept = known * database_weight(pooled, evidence, learning_noise, dmrs.num_pilots)
             learned = (1 - kept) * share_out(link, prior, known, evidence, learning_noise)
             received = to_correlation(dmrs, learned + signal * kept * trusted)

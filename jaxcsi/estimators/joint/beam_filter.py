@@ -84,14 +84,12 @@ def to_channels(
     dmrs, size = link.dmrs, jax.eval_shape(spectrum, 0, 0).shape[-1]
     first, turn = dmrs.pilot_subcarriers[:, :1], code_turn(link, dmrs.num_subcarriers)
     decode = (dmrs.frequency_code[:, :1] * turn / np.take_along_axis(turn, first, 1)).conj()
-    turns = [member_turns(dmrs, size, first[user, 0]) for user in dmrs.covers.members[:, 0]]
+    turns = np.array([member_turns(dmrs, size, k) for k in first[dmrs.covers.members[:, 0], 0]])
     by_member = sum_over_teeth(dmrs, z, size)
 
     def of_user(user: Index) -> Complex[Array, "subcarrier antenna"]:
         cover = jnp.asarray(dmrs.covers.of_user, jnp.int32)[user]
-        real, imag = sum_over_members(
-            by_member[cover], jnp.asarray(np.array(turns), z.dtype)[cover]
-        )
+        real, imag = sum_over_members(by_member[cover], jnp.asarray(turns, z.dtype)[cover])
         power = spectrum(user, cover)
         coded = jnp.fft.fft(jax.lax.complex(power * real, power * imag))[:, : dmrs.num_subcarriers]
         h = coded * jnp.asarray(decode, coded.dtype)[user]

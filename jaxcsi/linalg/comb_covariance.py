@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi.linalg.comb import Bins, Comb, from_half_bins, to_half_bins
+from jaxcsi.linalg.materialise import materialise
 from jaxcsi.linalg.pick import pick
-from jaxcsi.linalg.stored import stored
 
 
 class Blocks(NamedTuple):
@@ -97,7 +97,7 @@ class CombCovariance(NamedTuple):
         apart = np.subtract.outer(np.arange(teeth), np.arange(teeth))[:, None]
         sine = teeth * np.sin(np.pi * np.where(apart == 0, 1, apart) / max(teeth, 2))
         beside = (u.mT[..., None] - u[:, None]) * ((-1.0) ** apart / sine).astype(u.dtype)
-        blocks = stored(jnp.where(apart == 0, diagonal[:, None], beside))
+        blocks = materialise(jnp.where(apart == 0, diagonal[:, None], beside))
         return blocks.reshape(width * teeth, -1)
 
 

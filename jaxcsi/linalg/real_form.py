@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.stored import stored
+from jaxcsi.linalg.materialise import materialise
 
 
 def real_form(matrix: Complex[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
@@ -30,7 +30,7 @@ def from_real_basis(x: Complex[Array, "*shape"], axis: int = 0) -> Complex[Array
 
 def split_in_real_basis(x: Complex[Array, "*batch row n"]) -> Float[Array, "*batch 2*row n"]:
     """``T x`` for each row, with the imaginary parts below the real ones."""
-    real, imag = stored((x.real, x.imag))
+    real, imag = materialise((x.real, x.imag))
     total, rest = (real + imag) / 2, (real - imag) / 2
     return jnp.concatenate([total + rest[..., ::-1], total[..., ::-1] - rest], axis=-2)
 
@@ -68,5 +68,5 @@ def symmetric_matmul(
 
 def product_by_parts(x: Complex[Array, "..."], y: Complex[Array, "..."]) -> tuple[Array, Array]:
     """The real and imaginary parts of ``x * y``."""
-    a, b, c, d = stored((x.real, x.imag, y.real, y.imag))
+    a, b, c, d = materialise((x.real, x.imag, y.real, y.imag))
     return a * c - b * d, a * d + b * c

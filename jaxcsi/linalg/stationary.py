@@ -16,9 +16,9 @@ from scipy.fft import next_fast_len
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.cholesky import inverse_factor
+from jaxcsi.linalg.materialise import materialise
 from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import from_real_basis, join, split_in_real_basis
-from jaxcsi.linalg.stored import stored
 
 Rows = Complex[Array, "*batch row sample"]
 
@@ -56,7 +56,7 @@ def _block_products(
     blocks: Complex[Array, "*batch member member bin"], x: Complex[Array, "*batch row member bin"]
 ) -> Complex[Array, "*batch row member bin"]:
     """Each bin's block times each row. A CPU vectorises it only with the parts stored apart."""
-    a, b, c, d = stored((blocks.real, blocks.imag, x.real, x.imag))
+    a, b, c, d = materialise((blocks.real, blocks.imag, x.real, x.imag))
 
     def times(left: Array, right: Array) -> Array:
         terms = (left[..., None, :, m, :] * right[..., m, None, :] for m in range(x.shape[-2]))
@@ -116,7 +116,7 @@ def real_covariance(
         return jax.vmap(lambda first: cut(values, first, samples.size))(starts)
 
     halves = rows(table.real, start), rows(table.imag[::-1], lag.size - samples.size - start)
-    return jnp.add(*stored(halves))
+    return jnp.add(*materialise(halves))
 
 
 def _lags(

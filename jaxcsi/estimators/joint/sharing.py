@@ -14,7 +14,7 @@ from jaxcsi._tracing import full_precision
 from jaxcsi.estimators.base import Scalar
 from jaxcsi.estimators.joint.delay_grid import pilot_comb
 from jaxcsi.estimators.joint.relearn import Evidence, Spectrum, scattered_share
-from jaxcsi.linalg.stored import stored
+from jaxcsi.linalg.materialise import materialise
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
 
@@ -113,18 +113,18 @@ def _among_aliases(
     """
     shape = learned.shape
     prior, learned = (x.reshape(len(x), period, -1) for x in (prior, learned))
-    gamma, learned = gamma.reshape(period, -1), stored(learned)
+    gamma, learned = gamma.reshape(period, -1), materialise(learned)
 
     def over_aliases(x: Float[Array, "*beam alias delay"]) -> Float[Array, "*beam 1 delay"]:
-        return stored(reduce(jnp.add, jnp.split(x, period, axis=-2)))
+        return materialise(reduce(jnp.add, jnp.split(x, period, axis=-2)))
 
     tiny = jnp.finfo(gamma.dtype).eps
     # The chance of a path as strong as what arrived.
-    chance = stored(prior / (prior + over_aliases(learned) / 2) + tiny)
+    chance = materialise(prior / (prior + over_aliases(learned) / 2) + tiny)
     others, their_squares = over_aliases(chance) - chance, over_aliases(chance**2) - chance**2
     two_others = odds * jnp.maximum(others**2 - their_squares, 0) / 2
     # A real path leaves little to its aliases.
     misfit = 1 - gamma / (over_aliases(gamma) + tiny**2) + _LEAST_MISFIT
-    false = stored(two_others / (two_others + chance / misfit**2))
+    false = materialise(two_others / (two_others + chance / misfit**2))
     returned = over_aliases(false * learned) * chance**2 / over_aliases(chance**2)
     return ((1 - false) ** 2 * learned + returned).reshape(shape)

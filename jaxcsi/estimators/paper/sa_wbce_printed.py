@@ -15,7 +15,7 @@ from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.paper.windows import check_window_settings, named_window
 from jaxcsi.estimators.prior import at_unit_power, rounding_floor
-from jaxcsi.linalg.stored import stored
+from jaxcsi.linalg.materialise import materialise
 from jaxcsi.link import Link
 from jaxcsi.paths import array_steering, delay_steering
 from jaxcsi.scsi.records import Scsi
@@ -72,7 +72,7 @@ class SaWbcePrinted:
         )
         coded = dmrs.frequency_code[..., None] * steering[:, dmrs.pilot_offsets]
         # The barrier spares the compiler seconds of multiplying out constant matrices.
-        dft = stored(jnp.asarray(_dft(dmrs.num_pilots), coded.dtype))
+        dft = materialise(jnp.asarray(_dft(dmrs.num_pilots), coded.dtype))
         taper = window(dmrs.num_pilots)
         own = _cut_covariance(dft, taper, coded, power, self.delay_band)  # (17), (18)
         shared = jax.ops.segment_sum(own, covers.of_user, len(covers.members))

@@ -7,7 +7,7 @@ import jax
 Arrays = TypeVar("Arrays")
 
 
-def stored(arrays: Arrays) -> Arrays:
+def materialise(arrays: Arrays) -> Arrays:
     """The same arrays, computed once and apart from what reads them.
 
     XLA fuses a formula into each of its readers. On a CPU that repeats work, and it keeps a

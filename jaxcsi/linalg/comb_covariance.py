@@ -13,7 +13,6 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcsi.linalg.comb import Bins, Comb, from_half_bins, to_half_bins
 from jaxcsi.linalg.materialise import materialise
-from jaxcsi.linalg.pick import pick
 
 
 class Blocks(NamedTuple):
@@ -64,9 +63,11 @@ class CombCovariance(NamedTuple):
     def of(cls, comb: Comb, column: Complex[Array, "*system lag"]) -> "CombCovariance":
         """From the first column of ``R``."""
         lag = comb.period * np.arange(comb.teeth)
-        entries = pick(column, lag[None], axis=-1)
+        entries = jnp.take(column, lag[None], axis=-1, mode="clip")
         if comb.width == 2:
-            after, before = (pick(column, abs(lag + step)[None], axis=-1) for step in (1, -1))
+            after, before = (
+                jnp.take(column, abs(lag + step)[None], axis=-1, mode="clip") for step in (1, -1)
+            )
             before = jnp.where(lag == 0, before.conj(), before)
             even, odd = (after + before) / 2, 0.5j * (after - before)
             entries = jnp.concatenate([entries + even, entries - even, odd], axis=-2)
@@ -91,8 +92,8 @@ class CombCovariance(NamedTuple):
         """
         teeth, width = self.by_lag.shape[-1], min(len(self.by_lag), 2)
         entry = np.array([[0, 2], [2, 1]])[:width, :width]
-        u = pick(jnp.fft.fft(self.by_lag).imag, entry)
-        diagonal = pick(self.nearest_circulant().entries, entry)
+        u = jnp.take(jnp.fft.fft(self.by_lag).imag, entry, axis=0, mode="clip")
+        diagonal = jnp.take(self.nearest_circulant().entries, entry, axis=0, mode="clip")
         diagonal += loading * np.eye(width, dtype=u.dtype)[..., None]
         apart = np.subtract.outer(np.arange(teeth), np.arange(teeth))[:, None]
         sine = teeth * np.sin(np.pi * np.where(apart == 0, 1, apart) / max(teeth, 2))

@@ -12,8 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcsi.linalg.pick import pick
-
 Systems = TypeVar("Systems")
 Vectors = Float[Array, "system *axes"]
 Scalars = Float[Array, " system"]
@@ -73,7 +71,9 @@ def conjugate_gradients(
     def take_turn(search: _Search) -> _Search:
         urgency = jnp.where(is_open(search), search.excess, 0)
         chosen = jax.lax.top_k(urgency, min(_SIDE_BY_SIDE, len(y)))[1]
-        *given, old = jax.tree.map(lambda rows: pick(rows, chosen), (systems, goal, search))
+        *given, old = jax.tree.map(
+            lambda rows: jnp.take(rows, chosen, axis=0, mode="clip"), (systems, goal, search)
+        )
         new = jax.lax.fori_loop(0, _STEPS_PER_TURN, partial(improve, *given), old)
         return jax.tree.map(
             lambda rows, part: rows.at[chosen].set(

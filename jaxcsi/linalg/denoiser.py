@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import from_real_basis, join, split
 from jaxcsi.linalg.stationary import Inverse, safe_loading
 
@@ -51,7 +50,12 @@ class Denoiser(NamedTuple):
         size = np.prod(_shape(by_lag))
         chosen = np.random.default_rng(0).permutation(size)[: size // _SAMPLES_PER_RANK]
         columns = _columns(by_lag, chosen)
-        f = columns @ Inverse.of(pick(columns, chosen), jnp.zeros_like(white)).factor.T
+        f = (
+            columns
+            @ Inverse.of(
+                jnp.take(columns, chosen, axis=0, mode="clip"), jnp.zeros_like(white)
+            ).factor.T
+        )
         gram, power = f.T @ f, by_lag.ravel()[by_lag.size // 2].real
         white += jnp.maximum(size * power - jnp.trace(gram), 0) / (size - len(chosen))
         loading = safe_loading(gram, white + noise_var)
@@ -77,5 +81,7 @@ def _columns(by_lag: ByLag, chosen: Int[np.ndarray, " k"]) -> Float[Array, "n k"
     """Columns of the real form of ``R``, whose samples are in row-major order."""
     table = by_lag.ravel()
     place = np.ravel_multi_index(tuple(np.indices(_shape(by_lag))), by_lag.shape).ravel()
-    even = pick(table.real, table.size // 2 + np.subtract.outer(place, place[chosen]))
-    return even + pick(table.imag, np.add.outer(place, place[chosen]))
+    even = jnp.take(
+        table.real, table.size // 2 + np.subtract.outer(place, place[chosen]), axis=0, mode="clip"
+    )
+    return even + jnp.take(table.imag, np.add.outer(place, place[chosen]), axis=0, mode="clip")

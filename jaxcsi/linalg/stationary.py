@@ -17,7 +17,6 @@ from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.cholesky import inverse_factor
 from jaxcsi.linalg.materialise import materialise
-from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import from_real_basis, join, split_in_real_basis
 
 Rows = Complex[Array, "*batch row sample"]
@@ -137,7 +136,7 @@ def safe_loading(
 
 def at_lags(correlation: Complex[Array, "*batch lag"], lag: Int[np.ndarray, "..."]) -> Array:
     """The correlation at lags of either sign."""
-    values = pick(correlation, abs(lag), axis=-1)
+    values = jnp.take(correlation, abs(lag), axis=-1, mode="clip")
     return jnp.where(lag < 0, values.conj(), values)
 
 

@@ -16,7 +16,6 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxcsi.linalg import banded, rounding
 from jaxcsi.linalg.banded import Band, Circle, Vectors, banded_covariance, diagonal_mask
-from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import acting_on_parts, join, split
 from jaxcsi.linalg.stationary import aperiodic_signs, at_lags
 
@@ -48,13 +47,16 @@ class WindowedDft:
         """``F^H Lambda x``, with real and imaginary parts side by side."""
         circle, bins = self.circle, self.bins[self.circle.place]
         phase = jnp.asarray(self._centring[bins] * circle.used, x.dtype)
-        return split(pick(self._fft(self.window * x, inverse=True).T, bins) * phase[..., None])
+        return split(
+            jnp.take(self._fft(self.window * x, inverse=True).T, bins, axis=0, mode="clip")
+            * phase[..., None]
+        )
 
     def synthesise(self, parts: Vectors) -> Complex[Array, "column sample"]:
         """``Lambda^-1 F x``, the inverse of :meth:`analyse`."""
         circle, x = self.circle, join(parts)
         rows = np.argsort(self.bins[circle.place[circle.used]])
-        spectrum = pick(x.reshape(-1, x.shape[-1]), rows).T
+        spectrum = jnp.take(x.reshape(-1, x.shape[-1]), rows, axis=0, mode="clip").T
         spectrum = spectrum * jnp.asarray(self._centring.conj(), x.dtype)
         return self._fft(spectrum, inverse=False) * (1 / self.window)
 
@@ -80,7 +82,7 @@ class WindowedDft:
         spectrum = self._fft(squared, inverse=True)[0]
         index = np.array(np.unravel_index(self.bins, self.shape))
         lag = np.ravel_multi_index(tuple(index[:, i] - index[:, j]), self.shape, mode="wrap")
-        white = self._centred(pick(spectrum, lag), inside)
+        white = self._centred(jnp.take(spectrum, lag, axis=0, mode="clip"), inside)
         if self.circle.is_full:
             return white
         cut = jnp.maximum(jnp.abs(spectrum).sum() - jnp.abs(white).sum(axis=-1, keepdims=True), 0)
@@ -102,7 +104,9 @@ class WindowedDft:
         halves = jnp.fft.fft(
             self._window_before_taper() * (np.arange(size) % 2 == parity), 2 * size
         ).T
-        moved = pick(halves, (step - 2 * shifts[:, None]) % (2 * size)).transpose(2, 0, 1)
+        moved = jnp.take(
+            halves, (step - 2 * shifts[:, None]) % (2 * size), axis=0, mode="clip"
+        ).transpose(2, 0, 1)
         ambiguity = jnp.fft.ifft(halves.sum(axis=1) * moved.conj())
 
         start = np.where(step >= 0, parity, size - 2 + parity)
@@ -110,7 +114,9 @@ class WindowedDft:
         terms = ambiguity * at_lags(correlation, lag)[:, :, None]
         early, late = jnp.split(terms[:, 0] + terms[:, 1], 2, axis=-1)
         diagonals = jnp.fft.ifft(early + late)
-        entries = jax.vmap(lambda d: pick(d.ravel(), which * size + self.bins[i]))(diagonals)
+        entries = jax.vmap(
+            lambda d: jnp.take(d.ravel(), which * size + self.bins[i], axis=0, mode="clip")
+        )(diagonals)
         return self._centred(entries, self.circle.taper)
 
     def with_noise(self, signal: Band, power: Scalar, noise_var: Scalar) -> Band:

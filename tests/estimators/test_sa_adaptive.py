@@ -102,24 +102,6 @@ def test_it_beats_the_codes_with_a_wrong_database_or_none(scene):
     assert nmse("sa-adaptive", nothing) < nmse("lmmse", nothing) < nmse("trivial", nothing)
 
 
-@pytest.mark.parametrize("name", ["sa-joint", "sa-adaptive"])
-def test_skipping_paths_without_power_changes_no_prior(name):
-    rng = np.random.default_rng(3)
-    paths = oracle.random_paths(rng, 4, 64, max_delay_s=1.5e-6)
-    # Users with none, few, just half and more than half of their paths, in any order.
-    is_used = rng.permuted(np.arange(64) < np.array([[0], [5], [32], [33]]), axis=1)
-    scsi = ideal_scsi(paths._replace(power=paths.power * is_used))
-
-    def spectra(form):
-        with tuned_for(form):
-            return jax.jit(lambda: ESTIMATORS[name]().prepare(LINK, scsi, NOISE_VAR)[1])()
-
-    skipped, whole = spectra("cpu"), spectra("accelerator")
-
-    # One float32 rounding of a delay is 3e-4 of the width of a path that does not move.
-    np.testing.assert_allclose(skipped, whole, atol=3e-4 * whole.max())
-
-
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])
 def test_users_in_one_direction_are_not_taken_for_a_late_path(form):
     rng, noise_var = np.random.default_rng(2), 1e-3

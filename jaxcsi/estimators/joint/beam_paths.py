@@ -1,7 +1,5 @@
 """A cover's beams, and the power that the database expects of each path in each of them."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,10 +16,8 @@ from jaxcsi.estimators.prior import (
     place_diffuse_power,
     sum_over_covers,
 )
-from jaxcsi.linalg.batching import by_platform
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import faded_tones
-from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import from_real_basis, real_form
 from jaxcsi.link import Link
 from jaxcsi.paths import line_steering
@@ -41,8 +37,6 @@ _UNSEEN_REACH = 2.0
 _LEAST_WIDTH = 0.2
 # Keeps exponentials, and their products, clear of subnormal numbers.
 _LARGEST_EXPONENT = 40.0
-# Skipping fewer paths than this saves less time than it takes to compile.
-_FEWEST_SKIPPED = 32
 
 
 class BeamPaths(NamedTuple):
@@ -61,9 +55,9 @@ class BeamPaths(NamedTuple):
     unseen: Profile
 
     @property
-    def total_power(self) -> Float[Array, "*user"]:
-        """The mean over the beams of the power in each."""
-        return self.power.sum(axis=-1).mean(axis=-1) + self.unseen_power
+    def path_power(self) -> Float[Array, "*user"]:
+        """The mean over the beams of the paths' power in each."""
+        return self.power.sum(axis=-1).mean(axis=-1)
 
     def delayed(self, link: Link, delay: Float[ArrayLike, "*user"]) -> "BeamPaths":
         """The same prior, later by a share of the symbol."""
@@ -76,45 +70,25 @@ class BeamPaths(NamedTuple):
 
     def correlation(self, link: Link, num_lags: int) -> Complex[Array, "beam lag"]:
         """The frequency correlation ``r_b``."""
-
-        def of_paths(delay: Array, jitter: Array, power: Array) -> Complex[Array, "beam lag"]:
-            return faded_tones(-delay, jitter, power, num_lags)
-
-        seen = self._from_used_paths(link, of_paths)
+        delay, jitter = self._delay_and_jitter(link)
+        seen = faded_tones(-delay, jitter, self.power, num_lags)
         return seen + self.unseen_power * self.unseen.correlation(num_lags)
 
     @full_precision
     def spectrum(self, link: Link, size: int) -> Float[Array, "beam delay"]:
         """The same as power on a grid of ``size`` delays over the symbol."""
-
-        def of_paths(delay: Array, jitter: Array, power: Array) -> Float[Array, "beam delay"]:
-            offset = wrapped(jnp.arange(size, dtype=power.dtype) / size - delay[:, None])
-            width = jnp.hypot(jitter / 2**0.5, _LEAST_WIDTH / size)
-            exponent = jnp.minimum(jnp.abs(offset) * (1 / width[:, None]), _LARGEST_EXPONENT)
-            laplace = jnp.exp(-exponent)
-            return (power / laplace.sum(axis=1)) @ laplace
-
-        seen = self._from_used_paths(link, of_paths)
+        delay, jitter = self._delay_and_jitter(link)
+        offset = wrapped(jnp.arange(size, dtype=delay.dtype) / size - delay[:, None])
+        width = jnp.hypot(jitter / 2**0.5, _LEAST_WIDTH / size)
+        exponent = jnp.minimum(jnp.abs(offset) * (1 / width[:, None]), _LARGEST_EXPONENT)
+        laplace = jnp.exp(-exponent)
+        seen = (self.power / laplace.sum(axis=1)) @ laplace
         return seen + self.unseen_power * self.unseen.spectrum(size)
 
-    def _from_used_paths(self, link: Link, of_paths: Callable[..., Array]) -> Array:
-        """``of_paths(delay, jitter, power)``, a sum over paths, with delays as shares of a symbol.
-
-        Most of a source's paths are noise as a rule, and have lost their power. A CPU skips them.
-        """
-        spacing_hz, is_used = link.subcarrier_spacing_hz, self.power.any(axis=0)
-        paths = spacing_hz * self.scsi.paths.delay_s, spacing_hz * self.scsi.delay_jitter_s
-        whole, half = partial(of_paths, *paths, self.power), len(is_used) // 2
-        if half < _FEWEST_SKIPPED:
-            return whole()
-
-        def of_used() -> Array:
-            used = jax.lax.top_k(is_used.astype(self.power.dtype), half)[1]
-            return of_paths(*(pick(x, used, axis=-1) for x in (*paths, self.power)))
-
-        return by_platform(
-            cpu=lambda: jax.lax.cond(is_used.sum() <= half, of_used, whole), accelerator=whole
-        )
+    def _delay_and_jitter(self, link: Link) -> tuple[Float[Array, " path"], Float[Array, " path"]]:
+        """As shares of a symbol."""
+        spacing_hz = link.subcarrier_spacing_hz
+        return spacing_hz * self.scsi.paths.delay_s, spacing_hz * self.scsi.delay_jitter_s
 
 
 @full_precision

@@ -80,7 +80,7 @@ class SaAdaptive:
         """The starting prior; see :class:`Estimator`."""
         dmrs, size = link.dmrs, _OVERSAMPLING * link.dmrs.num_subcarriers
         beams, paths = beam_paths(link, scsi)
-        power = paths.total_power
+        power = paths.path_power + paths.unseen_power
         scale = 1 / jnp.maximum(power.mean(), jnp.finfo(power.dtype).tiny)
         code_delay = np.asarray(-dmrs.cyclic_shift / dmrs.code_period, power.dtype)
         # If the database is wrong, a user may be on time however late its stored paths begin.
@@ -89,10 +89,10 @@ class SaAdaptive:
         paths = paths.delayed(link, code_delay)
         trusted = map_items(lambda user: scale * user.spectrum(link, size), paths)
         doubted = (self.doubt * scale * power[:, None] * generic + _LEAST_POWER)[:, None]
-        generic, unseen, total = (
-            sum_over_covers(link, x) for x in (generic, scale * paths.unseen_power, scale * power)
+        generic, on_paths, total = (
+            sum_over_covers(link, x) for x in (generic, scale * paths.path_power, scale * power)
         )
-        known = (total - unseen) / (total + _LEAST_POWER)
+        known = on_paths / (total + _LEAST_POWER)
         return Start(beams, trusted, doubted, generic, known, noise_var / dmrs.num_symbols)
 
     def apply(self, link: Link, state: Start, y: Received) -> Channels:

@@ -21,7 +21,6 @@ from jaxcsi.estimators.joint.beam_paths import Beams
 from jaxcsi.estimators.joint.delay_grid import grid_size, to_spectrum
 from jaxcsi.estimators.prior import with_code
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.link import Link
 
@@ -90,8 +89,11 @@ class DelayGrid:
         taper = np.bincount(samples, hann(samples))
         response = np.abs(np.fft.ifft(taper, self.size, norm="forward")) ** 2
         steps = jnp.asarray(self.steps)
-        return pick(
-            jnp.asarray(response, jnp.float32), (steps + shift - steps[:, None]) % self.size
+        return jnp.take(
+            jnp.asarray(response, jnp.float32),
+            (steps + shift - steps[:, None]) % self.size,
+            axis=0,
+            mode="clip",
         )
 
     def correlation(self, spectrum: Float[Array, "*batch delay"]) -> Complex[Array, "*batch lag"]:

@@ -15,7 +15,6 @@ from jaxcsi.errors import choose
 from jaxcsi.estimators.base import Channels
 from jaxcsi.estimators.prior import user_correlation
 from jaxcsi.linalg.phasor import phasor
-from jaxcsi.linalg.pick import pick
 from jaxcsi.linalg.stationary import Inverse, at_lags, real_covariance
 from jaxcsi.link import Link
 from jaxcsi.scsi.records import Scsi
@@ -53,7 +52,7 @@ class Linear(NamedTuple):
     def __call__(self, link: Link, h_pilot: OnPilots) -> Channels:
         """The channels on all subcarriers."""
         left, right = (
-            weight[..., None] * jax.vmap(pick)(h_pilot, nearest)
+            weight[..., None] * jnp.take_along_axis(h_pilot, nearest[..., None], 1, mode="clip")
             for weight, nearest in zip(self.weights, _neighbours(link)[0], strict=True)
         )
         return (left + right).reshape(link.channel_shape)
@@ -75,7 +74,8 @@ class Wiener(NamedTuple):
         start, size = dmrs.pilot_subcarriers[:, 0], dmrs.num_subcarriers
         r_ph = at_lags(r_f, pilots - np.arange(-start.max(), size)[:, None])
         table = Inverse.of(r_pp, error).times(r_ph).conj()
-        return cls(jax.vmap(pick)(table, start.max() - start[:, None] + np.arange(size)))
+        own_rows = start.max() - start[:, None] + np.arange(size)
+        return cls(jnp.take_along_axis(table, own_rows[..., None], axis=1, mode="clip"))
 
     @full_precision
     def __call__(self, link: Link, h_pilot: OnPilots) -> Channels:
@@ -83,7 +83,7 @@ class Wiener(NamedTuple):
         size, count = self.matrix.shape[1:]
         span, step = size // SUBCARRIERS_PER_PRB, link.dmrs.num_pilots // link.dmrs.num_prb
         starts = step * np.arange(link.dmrs.num_prb - span + 1)
-        spans = pick(h_pilot, starts[:, None] + np.arange(count), axis=1)
+        spans = jnp.take(h_pilot, starts[:, None] + np.arange(count), axis=1, mode="clip")
         head, middle, tail = jnp.split(
             self.matrix, SUBCARRIERS_PER_PRB * (span // 2 + np.arange(2)), axis=1
         )

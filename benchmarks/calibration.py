@@ -172,8 +172,8 @@ def _score_with_taps(
     r_f, r_s = jax.vmap(covariances)(delay_s, gain / np.sqrt(SPOTS - 1))
     frequency, error = frequency_filters(LINK, r_f, NOISE_VAR / LINK.dmrs.num_symbols)
     antenna = jax.vmap(Denoiser.of_real_form)(real_form(r_s), error)
-    seats = jax.tree.map(lambda x: x[LINK.dmrs.covers.members], antenna)
-    filters = Filters(frequency, seats, Linear.about(LINK, jnp.zeros(len(r_f))))
+    by_code = jax.tree.map(lambda x: x[LINK.dmrs.covers.members], antenna)
+    filters = Filters(frequency, by_code, Linear.about(LINK, jnp.zeros(len(r_f))))
     y = add_noise(key, transmit(LINK.dmrs, h), NOISE_VAR)
     return nmse_db(SaBce().apply(LINK, filters, y), h)
 

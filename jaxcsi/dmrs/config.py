@@ -19,12 +19,18 @@ class Covers(NamedTuple):
     """The users that time despreading cannot separate: one CDM group, one time cover.
 
     Up to four share such a cover, and only their frequency codes tell them apart.
+
+    Attributes:
+        of_user: Each user's cover.
+        code_index: Each user's place among the frequency codes that are in use on its cover.
+        members: The user of each cover and code. Padding repeats the cover's first user.
+        in_use: False for that padding.
     """
 
     of_user: Int[np.ndarray, " user"]
-    seat_of_user: Int[np.ndarray, " user"]
-    members: Int[np.ndarray, "cover seat"]
-    seated: Bool[np.ndarray, "cover seat"]
+    code_index: Int[np.ndarray, " user"]
+    members: Int[np.ndarray, "cover code"]
+    in_use: Bool[np.ndarray, "cover code"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -147,11 +153,11 @@ class Dmrs:
         """Which users share a CDM group and a time code."""
         labels = 2 * self.group + (self.time_code[:, -1] < 0)
         of_user = np.unique(labels, return_inverse=True)[1]
-        seat = np.array([np.sum(of_user[:user] == cover) for user, cover in enumerate(of_user)])
-        members = np.full((of_user.max() + 1, seat.max() + 1), -1)
-        members[of_user, seat] = np.arange(self.num_users)
-        seated = members >= 0
-        return Covers(of_user, seat, np.where(seated, members, members[:, :1]), seated)
+        code_index = np.array([np.sum(of_user[:n] == cover) for n, cover in enumerate(of_user)])
+        members = np.full((of_user.max() + 1, code_index.max() + 1), -1)
+        members[of_user, code_index] = np.arange(self.num_users)
+        in_use = members >= 0
+        return Covers(of_user, code_index, np.where(in_use, members, members[:, :1]), in_use)
 
 
 def allowed_ports(dmrs_type: int, num_symbols: int) -> tuple[int, ...]:

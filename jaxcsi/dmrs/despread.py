@@ -73,7 +73,7 @@ def despread(
     covers, blocks = dmrs.covers, code_blocks(dmrs)
     code = dmrs.frequency_code[covers.members][..., blocks].conj() / blocks.shape[1]
     decoded = jnp.einsum("usbl,ublrc->ubsrc", code, despread_time(dmrs, y)[:, blocks])
-    return decoded[covers.of_user, :, covers.seat_of_user]
+    return decoded[covers.of_user, :, covers.code_index]
 
 
 def remove_code(

@@ -146,16 +146,16 @@ def with_code(
 def sum_over_covers(link: Link, values: Array) -> Array:
     """Sum a leading user axis over the users of each cover."""
     covers = link.dmrs.covers
-    seated = covers.seated.reshape(covers.seated.shape + (1,) * (values.ndim - 1))
-    return jnp.sum(jnp.where(seated, values[covers.members], 0), axis=1)
+    in_use = covers.in_use.reshape(covers.in_use.shape + (1,) * (values.ndim - 1))
+    return jnp.sum(jnp.where(in_use, values[covers.members], 0), axis=1)
 
 
 def sum_over_cover(link: Link, values: Array, cover: Int[Array, ""]) -> Array:
     """One row of :func:`sum_over_covers`, for values too large to gather all at once."""
     covers = link.dmrs.covers
-    members, seated = jnp.asarray(covers.members)[cover], jnp.asarray(covers.seated)[cover]
-    seats = (jnp.where(seated[n], values[members[n]], 0) for n in range(len(members)))
-    return reduce(jnp.add, seats)
+    members, in_use = jnp.asarray(covers.members)[cover], jnp.asarray(covers.in_use)[cover]
+    terms = (jnp.where(in_use[n], values[members[n]], 0) for n in range(len(members)))
+    return reduce(jnp.add, terms)
 
 
 def rounding_floor(power: Float[Array, "*batch"], size: int) -> Float[Array, "*batch"]:

@@ -70,7 +70,7 @@ def test_recovers_two_paths_where_nobody_leaks(estimator, most_db, name, form):
     # VSD is exact up to the noise. In a handful of blocks the two paths pull OMP's first atom
     # aside, and EM-AMP's coarse grid shows when it extrapolates to the edges of the band.
     link = LINKS[name]
-    alone = link.dmrs.covers.seat_of_user == 0
+    alone = link.dmrs.covers.code_index == 0
     h = sparse_channels(link, 2, 500e-9) * alone[:, None, None, None]
     assert nmse_db(estimate(estimator, link, h, 1e-5, form)[alone], h[alone]) < most_db
 

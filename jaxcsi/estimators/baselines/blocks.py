@@ -64,10 +64,10 @@ def from_taps(
     mates = covers.members[covers.of_user]
     mixing = jnp.asarray(code[mates] * code[:, None].conj() / len(first), taps.dtype)
     response = mixing @ phasor(-jnp.asarray(offsets, delay.dtype)[:, None] * delay[:, None])
-    own = response[np.arange(dmrs.num_users), covers.seat_of_user].real
+    own = response[np.arange(dmrs.num_users), covers.code_index].real
 
     relative = jnp.maximum(power / power.max(), _NOISE_FLOOR**2)
-    share = (relative[mates] / relative[:, None] * covers.seated[covers.of_user])[..., None]
+    share = (relative[mates] / relative[:, None] * covers.in_use[covers.of_user])[..., None]
     seen = jnp.sum(share * squared_magnitude(response), axis=1)
     weight = jnp.sqrt(power)[:, None] * own / seen
     middle = block_centres(dmrs)[:, : _num_even_blocks(dmrs)].mean(axis=1, keepdims=True)

@@ -32,8 +32,8 @@ class RayModel(NamedTuple):
 
     delay: Complex[Array, "user subcarrier path"]
     antenna: Complex[Array, "user antenna path"]
-    factor: Complex[Array, "cover seat*path seat*path"]
-    scale: Float[Array, "cover seat*path"]
+    factor: Complex[Array, "cover code*path code*path"]
+    scale: Float[Array, "cover code*path"]
     noise_var: Scalar
 
 
@@ -52,7 +52,7 @@ class IdealBound:
         """Factor each cover's system."""
         scsi, noise_var = at_unit_power(scsi, noise_var)
         noise_var /= link.dmrs.num_symbols
-        seats = link.dmrs.covers.members.shape[1]
+        num_codes = link.dmrs.covers.members.shape[1]
         size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
 
         def steering(paths: Paths) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ class IdealBound:
             energy, margin = jnp.diag(gram).real, rounding.RAY_FIT(gram)
             # One noise for all rays keeps the ratios of their powers, which decide whose an
             # ambiguous signal is. Only the users' direct paths may need more.
-            scattered = jnp.sort(energy)[max(0, energy.size - 1 - seats)]
+            scattered = jnp.sort(energy)[max(0, energy.size - 1 - num_codes)]
             loading = jnp.maximum(noise_var, margin * scattered)
             # At unit diagonal, rounding is relative to each ray's own power.
             scale = jax.lax.rsqrt(energy + loading + 1e-30)
@@ -100,7 +100,7 @@ class IdealBound:
 
         rays = _by_cover(link, state.delay, state.antenna)
         gain = level * map_items(fit, (*rays, state.factor, state.scale, y_ls / level))
-        gain = gain.reshape(*covers.members.shape, -1)[covers.of_user, covers.seat_of_user]
+        gain = gain.reshape(*covers.members.shape, -1)[covers.of_user, covers.code_index]
         return (state.delay @ (state.antenna * gain[:, None]).mT).reshape(link.channel_shape)
 
 
@@ -114,7 +114,7 @@ def _by_cover(
     pilots = jnp.take_along_axis(delay, dmrs.pilot_subcarriers[..., None], axis=1)
 
     def side_by_side(x: Complex[Array, "user n path"]) -> Complex[Array, "cover n ray"]:
-        seated = jnp.where(covers.seated[..., None, None], x[covers.members], 0)
-        return seated.swapaxes(1, 2).reshape(len(seated), x.shape[1], -1)
+        by_code = jnp.where(covers.in_use[..., None, None], x[covers.members], 0)
+        return by_code.swapaxes(1, 2).reshape(len(by_code), x.shape[1], -1)
 
     return side_by_side(pilots * dmrs.frequency_code[..., None]), side_by_side(antenna)

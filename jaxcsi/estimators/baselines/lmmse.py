@@ -62,7 +62,7 @@ class Lmmse:
         noise_var = state / received
         # The estimate of a power cannot fall below its own standard error.
         signal = jnp.maximum(1 - noise_var, y_ls[0].size ** -0.5)
-        power = signal / dmrs.covers.seated.sum(axis=1).astype(np.int8)
+        power = signal / dmrs.covers.in_use.sum(axis=1).astype(np.int8)
         codes = jnp.asarray(code_turn(link, dmrs.num_subcarriers), y.dtype)
         candidates = jax.vmap(lambda longest: _correlation(dmrs, longest))(
             jnp.asarray(_LONGEST_SPREADS, power.dtype)

@@ -137,7 +137,7 @@ def responsibilities(
     seen = grid.crop(periodogram(decoded, dmrs.pilot_offsets, grid.size))[..., ::_STRIDE]
     noise_var = jnp.maximum(mixture.noise_var, LEAST_NOISE)
     others = covers.members[covers.of_user].astype(np.int32)
-    is_other = covers.seated[covers.of_user] & (others != np.arange(dmrs.num_users)[:, None])
+    is_other = covers.in_use[covers.of_user] & (others != np.arange(dmrs.num_users)[:, None])
     shift = _MAX_SHIFT + dmrs.cyclic_shift[others] - dmrs.cyclic_shift[:, None]
     leakage = mixture.on_pilots[shift.astype(np.int32)] * is_other[:, :, None, None]
 

@@ -34,7 +34,7 @@ class FrequencyFilter(NamedTuple):
     """The factors of (9) for a cover.
 
     Attributes:
-        r_u: ``C_u P R^f_u P^T C_u^H`` for each seat.
+        r_u: ``C_u P R^f_u P^T C_u^H`` for each code.
         r_yy_inverse: ``(sum_k R_k + noise I)^-1``.
     """
 
@@ -127,7 +127,7 @@ class SaBce:
         y_ls = to_real_basis(y_ls, axis=-1)
         codes = jnp.asarray(dmrs.frequency_code[covers.members], y_ls.dtype)
         h_tilde = map_items(of_cover, (state.frequency, state.antenna, codes, y_ls))
-        return state.interpolate(link, h_tilde[covers.of_user, covers.seat_of_user])
+        return state.interpolate(link, h_tilde[covers.of_user, covers.code_index])
 
 
 def frequency_filters(
@@ -136,14 +136,14 @@ def frequency_filters(
     """Each cover's filter and each user's error ``e``, from the first columns of the ``R^f``."""
     covers, pilots = link.dmrs.covers, link.dmrs.pilot_offsets.reshape(-1, link.dmrs.dmrs_type)
 
-    def of_cover(coded: Complex[Array, "seat lag"]) -> tuple[FrequencyFilter, Array]:
+    def of_cover(coded: Complex[Array, "code lag"]) -> tuple[FrequencyFilter, Array]:
         r_u = Covariance.at(coded, pilots)  # (10)
         r_yy_inverse = Inverse.of(real_covariance(coded.sum(axis=0), pilots), noise_var)  # (10)
         return FrequencyFilter(r_u, r_yy_inverse), mean_square_errors(r_u, r_yy_inverse, noise_var)
 
-    coded = jnp.where(covers.seated[..., None], with_code(link, r_f)[covers.members], 0)
+    coded = jnp.where(covers.in_use[..., None], with_code(link, r_f)[covers.members], 0)
     filters, error = map_items(of_cover, coded)
-    return filters, error[covers.of_user, covers.seat_of_user]
+    return filters, error[covers.of_user, covers.code_index]
 
 
 def antenna_filters(
@@ -152,6 +152,6 @@ def antenna_filters(
     diffuse_power: Float[Array, " user"],
     noise_var: Float[Array, " user"],
 ) -> Denoiser:
-    """The filter of each seat of each cover. Diffuse power comes from all directions alike."""
-    seats = tuple(x[link.dmrs.covers.members] for x in (r_s, diffuse_power, noise_var))
-    return map_items(lambda cover: jax.vmap(Denoiser.of)(*cover), seats)
+    """The filter of each code of each cover. Diffuse power comes from all directions alike."""
+    by_code = tuple(x[link.dmrs.covers.members] for x in (r_s, diffuse_power, noise_var))
+    return map_items(lambda cover: jax.vmap(Denoiser.of)(*cover), by_code)

@@ -48,14 +48,14 @@ class CoverBands(NamedTuple):
     """Both stages for the users of a cover.
 
     Attributes:
-        r_tau: ``R^tau`` for each seat.
+        r_tau: ``R^tau`` for each code.
         gamma: Algorithm 1's ``Gamma = (sum_k R^tau_k + noise Xi_f)^-1``, as a band factor.
-        w_s: The transpose of each seat's antenna filter.
+        w_s: The transpose of each code's antenna filter.
     """
 
-    r_tau: Float[Array, "*cover seat block row 3*row"]
+    r_tau: Float[Array, "*cover code block row 3*row"]
     gamma: Factor
-    w_s: Complex[Array, "*cover seat antenna antenna"]
+    w_s: Complex[Array, "*cover code antenna antenna"]
 
 
 class BandFilters(NamedTuple):
@@ -130,7 +130,7 @@ class SaWbce:
         r_tau = _delay_covariances(link, delays, scsi)  # (17), (18)
         sums = (sum_over_covers(link, x) for x in (r_tau, scsi.total_power))
         gamma, error = jax.vmap(first_stage)(r_tau[covers.members], *sums)
-        error = error[covers.of_user, covers.seat_of_user]
+        error = error[covers.of_user, covers.code_index]
         w_s = jax.vmap(partial(_antenna_filter, link, beams))(scsi, error)  # (16)
 
         return BandFilters(
@@ -152,7 +152,7 @@ class SaWbce:
         dmrs, covers = link.dmrs, link.dmrs.covers
         delays, _ = self._domains(link, y.real.dtype)
 
-        def of_cover(cover: tuple[CoverBands, Array]) -> Complex[Array, "seat antenna pilot"]:
+        def of_cover(cover: tuple[CoverBands, Array]) -> Complex[Array, "code antenna pilot"]:
             (r_tau, gamma, w_s), y_ls = cover
             solved = banded.solve(gamma, delays.analyse(y_ls.T))  # Gamma F^H Lambda_f Y^LS
             h_hat = jax.vmap(banded.multiply, (0, None))(r_tau, solved)  # (16), first line
@@ -161,7 +161,7 @@ class SaWbce:
             return jax.vmap(delays.synthesise)(h_tilde)
 
         y_ls = despread_time(dmrs, y).reshape(-1, dmrs.num_pilots, link.array.size)  # (6), (7)
-        coded = map_items(of_cover, (state.covers, y_ls))[covers.of_user, covers.seat_of_user]
+        coded = map_items(of_cover, (state.covers, y_ls))[covers.of_user, covers.code_index]
         return state.interpolate(link, remove_code(dmrs, coded.mT))
 
     def windows(

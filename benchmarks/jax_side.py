@@ -16,10 +16,10 @@ from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.sequence import pilot_grid
 from jaxcsi.dmrs.transmit import add_noise, resource_grid
 from jaxcsi.estimators import ESTIMATORS
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
 from jaxcsi.metrics.scsi_error import scsi_error
 from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.programs.batching import map_items
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi

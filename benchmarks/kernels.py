@@ -13,8 +13,8 @@ from jax.extend import core
 from benchmarks.jax_side import NOISE_VAR, link_of, scsi_of, time_jitted
 from benchmarks.worker import Values, median_seconds
 from jaxcsi.estimators.paper.sa_bce import SaBce
-from jaxcsi.linalg.batching import map_items, tuned_for
 from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
+from jaxcsi.programs.batching import map_items, tuned_for
 from jaxcsi.run.threads import managed_threads
 
 Array = np.ndarray

@@ -8,9 +8,9 @@ import numpy as np
 
 from benchmarks.harness import markdown_table
 from benchmarks.jax_side import SOUNDING_NOISE_VAR, SOUNDINGS, SPACING_HZ, drop, link_of
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.metrics.scsi_error import scsi_error
 from jaxcsi.paths import delay_steering
+from jaxcsi.programs.batching import map_items
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.somp import Somp

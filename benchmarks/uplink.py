@@ -23,7 +23,7 @@ from benchmarks.harness import RESULTS, ROOT, Report, figure, merge
 from benchmarks.worker import Values, load
 from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.dmrs.time_interpolation import at_symbol, time_weights
-from jaxcsi.linalg.batching import tuned_for
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.pusch import qam
 from jaxcsi.pusch.detection import superpose
 from jaxcsi.pusch.mcs import scheme

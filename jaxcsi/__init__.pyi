@@ -26,7 +26,7 @@ from .channel.rays import frequency_response as frequency_response
 from .channel.rays import ray_paths as ray_paths
 from .channel.rays import taps as taps
 from .data.channel_set import ChannelSet as ChannelSet
-from .data.database import SiteDatabase as SiteDatabase
+from .data.site import SiteDatabase as SiteDatabase
 from .dmrs.config import Dmrs as Dmrs
 from .dmrs.despread import despread as despread
 from .dmrs.despread import despread_time as despread_time

@@ -5,13 +5,18 @@ direction is the pair of cosines that the way towards the source makes with thos
 """
 
 import dataclasses
+import re
 from typing import NamedTuple
 
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import check_range, full_precision
+from jaxcsi.errors import InputError
 from jaxcsi.linalg.phasor import vandermonde
 from jaxcsi.linalg.real_form import complex_matmul
+
+# Beyond any array that is built; a larger number is a mistake that would exhaust the memory.
+MAX_ANTENNAS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,6 +48,17 @@ class PlanarArray:
 
     def __str__(self) -> str:
         return f"{self.rows}x{self.columns}"
+
+
+def parse_array(text: object) -> PlanarArray:
+    """An array from text such as ``"4x16"``."""
+    match = re.fullmatch(r"\s*(\d{1,9})\s*[xX*\u00d7]\s*(\d{1,9})\s*", str(text))
+    if not match:
+        raise InputError(f'array is {text!r}; write rows x columns as text, such as "4x16".')
+    array = PlanarArray(int(match[1]), int(match[2]))
+    if array.size > MAX_ANTENNAS:
+        raise InputError(f"array is {array}; the limit is {MAX_ANTENNAS} antennas.")
+    return array
 
 
 class Paths(NamedTuple):

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 from benchmarks import calibration, kernels, learned_window, release, somp_dictionary, speed, table
 from benchmarks.harness import RESULTS, ROOT
-from jaxcsi.linalg.batching import tuned_for
+from jaxcsi.programs.batching import tuned_for
 
 SIONNA = os.environ.get("SIONNA_PYTHON")
 

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxcsi.linalg.batching import map_items
+from jaxcsi.programs.batching import map_items
 from tests.loop_steps import loop_steps
 
 X = jax.ShapeDtypeStruct((5, 3), jnp.float32)

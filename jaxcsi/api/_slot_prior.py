@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxcsi.data.cells import cell_indices
-from jaxcsi.data.database import SiteDatabase
 from jaxcsi.data.plausibility.pilots import mirrored_directions, port_powers
+from jaxcsi.data.site import SiteDatabase
 from jaxcsi.data.slot import CheckedSlot
+from jaxcsi.database.cells import cell_indices
+from jaxcsi.database.table import look_up_cell
 from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.scsi.database import look_up_cell
 from jaxcsi.scsi.records import Scsi, unknown_scsi
 
 # Factors on power that fading does not reach: for the median user, and for any one. A direct

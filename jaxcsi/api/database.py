@@ -12,8 +12,9 @@ from jaxtyping import Array, ArrayLike, Complex, Int
 from jaxcsi._progress import progress_bar
 from jaxcsi.api._compiled import compiled
 from jaxcsi.api._options import single_method
-from jaxcsi.data.cells import cell_indices
-from jaxcsi.data.database import SiteDatabase
+from jaxcsi.data.site import SiteDatabase
+from jaxcsi.database.cells import cell_indices
+from jaxcsi.database.table import Database
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.database import save_database
@@ -24,7 +25,6 @@ from jaxcsi.io.soundings import CheckedSoundings, open_soundings
 from jaxcsi.io.write import check_output
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.align import align_soundings
-from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
 from jaxcsi.study.fields import field_value

@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Complex
 from jaxcsi.api._compiled import compiled
 from jaxcsi.api._options import single_method
 from jaxcsi.api._slot_prior import check_site, slot_scsi
-from jaxcsi.data.database import SiteDatabase
 from jaxcsi.data.plausibility.pilots import pilot_doubts
+from jaxcsi.data.site import SiteDatabase
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.base import Estimator, Scalar
@@ -23,8 +23,8 @@ from jaxcsi.io.fields import relative_noise_var
 from jaxcsi.io.reading import Reading, ReadingOptions
 from jaxcsi.io.slot import load_slot, save_estimate
 from jaxcsi.io.write import check_output
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.records import Scsi
 from jaxcsi.study.methods import label_of

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcsi.data.database import SiteDatabase
+from jaxcsi.data.site import SiteDatabase
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.database import as_database
 from jaxcsi.io.results import as_result

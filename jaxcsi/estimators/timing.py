@@ -23,11 +23,11 @@ from jaxcsi.estimators.prior import (
     user_correlation,
     with_code,
 )
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.link import Link
 from jaxcsi.paths import array_steering
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 # Delays in this file are shares of a symbol. The search stops short of half the way to the nearest

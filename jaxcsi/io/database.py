@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from jaxcsi._versions import stamp
-from jaxcsi.data.database import SiteDatabase
+from jaxcsi.data.site import SiteDatabase
+from jaxcsi.database.table import Database
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, open_arrays
 from jaxcsi.io.fields import read_spacing_hz
 from jaxcsi.io.write import check_output, write_arrays
 from jaxcsi.paths import Paths, PlanarArray
-from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.records import Scsi
 
 _PER_PATH = ("cell", "path")

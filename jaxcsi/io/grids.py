@@ -11,14 +11,13 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Complex
 
-from jaxcsi.data.array import MAX_ANTENNAS
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, Variable
 from jaxcsi.io.axes import AXES, FIRST, SKIPPED, guess_axes, stated_axes, usual_axes
 from jaxcsi.io.elements import Places, check_grid, grid_from_order, strongest_bins
 from jaxcsi.io.limits import MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
 from jaxcsi.io.reading import Reading
-from jaxcsi.paths import PlanarArray
+from jaxcsi.paths import MAX_ANTENNAS, PlanarArray
 
 Values = Complex[np.ndarray, "first subcarrier row column *polarisation"]
 

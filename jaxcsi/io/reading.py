@@ -10,9 +10,8 @@ from typing import Any, TypedDict
 import numpy as np
 from jaxtyping import Float
 
-from jaxcsi.data.array import parse_array
 from jaxcsi.errors import InputError, choose, counted, unknown_name
-from jaxcsi.paths import PlanarArray
+from jaxcsi.paths import PlanarArray, parse_array
 
 Positions = str | os.PathLike[str] | Float[np.ndarray, "position xyz"]
 

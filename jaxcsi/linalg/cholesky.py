@@ -7,7 +7,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.batching import by_platform
+from jaxcsi.programs.batching import by_platform
 
 Matrices = Float[Array, "*batch n n"]
 

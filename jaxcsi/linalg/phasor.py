@@ -6,7 +6,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.batching import by_platform, map_leading
+from jaxcsi.programs.batching import by_platform, map_leading
 
 
 @jax.jit

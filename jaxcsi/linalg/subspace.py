@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.batching import by_platform, map_items
 from jaxcsi.linalg.phasor import stored_phasor
 from jaxcsi.linalg.real_form import from_real_basis, join, split
+from jaxcsi.programs.batching import by_platform, map_items
 
 Tensor = Complex[Array, "snapshot subcarrier row column"]
 Window = tuple[int, int, int]

@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.batching import by_platform, map_items
 from jaxcsi.linalg.comb import Bins, Comb
 from jaxcsi.linalg.comb_covariance import Blocks, CombCovariance, covariance_times
 from jaxcsi.linalg.conjugate_gradients import conjugate_gradients
+from jaxcsi.programs.batching import by_platform, map_items
 
 Columns = Complex[Array, "system lag"]
 

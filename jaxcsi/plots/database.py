@@ -6,7 +6,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from jaxcsi.data.database import SiteDatabase
+from jaxcsi.data.site import SiteDatabase
 from jaxcsi.errors import InputError, counted
 from jaxcsi.plots.saving import new_figure
 from jaxcsi.plots.style import add_colour_bar, dress

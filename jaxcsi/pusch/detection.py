@@ -18,8 +18,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int, Shaped
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.programs.batching import map_items
 from jaxcsi.pusch import qam
 
 # The scatter of this many symbols gives its variance to about 7 %, which costs the decoder nothing.

@@ -13,7 +13,7 @@ from jaxcsi._shapes import check_axes
 from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
 from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.errors import InputError
-from jaxcsi.linalg.batching import map_items
+from jaxcsi.programs.batching import map_items
 from jaxcsi.pusch import detection, qam
 from jaxcsi.pusch.transport import (
     TransportBlock,

@@ -13,7 +13,7 @@ from jaxcsi._tracing import check_range
 from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT
 from jaxcsi.dmrs.sequence import gold_sequence
 from jaxcsi.errors import InputError
-from jaxcsi.linalg.batching import map_items
+from jaxcsi.programs.batching import map_items
 from jaxcsi.pusch import decoder, ldpc
 from jaxcsi.pusch.code_blocks import CodeBlocks
 from jaxcsi.pusch.crc import CRC24B

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
 from jaxcsi.errors import InputError
-from jaxcsi.linalg.memory import peak_bytes
+from jaxcsi.programs.memory import peak_bytes
 from jaxcsi.run.devices import ACCELERATOR_ELEMENTS, CPU_ELEMENTS, Batch, Hardware
 from jaxcsi.run.runner import Call, Runner, Traces, placeholder
 from jaxcsi.run.tasks import Task, Work, score_task

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcsi.linalg.batching import Form
+from jaxcsi.programs.batching import Form
 from jaxcsi.run.threads import size_pool
 
 # Channel entries to work on at once. A CPU is fastest on what fits its cache; an accelerator wants

@@ -15,8 +15,8 @@ from jax.extend import core
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.batching import map_leading, tuned_for
-from jaxcsi.linalg.programs import Program, trace
+from jaxcsi.programs.batching import map_leading, tuned_for
+from jaxcsi.programs.digest import Program, trace
 from jaxcsi.run.compiler import compiler_options
 from jaxcsi.run.devices import Batch, local_devices
 from jaxcsi.study.methods import Method

@@ -14,9 +14,9 @@ from jaxtyping import Array, Complex, PyTree
 
 from jaxcsi._progress import progress_bar
 from jaxcsi.estimators.base import Scalar
-from jaxcsi.linalg.batching import map_items
-from jaxcsi.linalg.programs import Program
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
+from jaxcsi.programs.digest import Program
 from jaxcsi.run.devices import local_devices, one_drop_at_a_time
 from jaxcsi.run.draw import Drop, Trial, stream_trials
 from jaxcsi.run.runner import Call, Runner, Traces

@@ -12,8 +12,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcsi._tracing import check_range, full_precision, settings
-from jaxcsi.linalg.batching import sum_items
 from jaxcsi.paths import Paths
+from jaxcsi.programs.batching import sum_items
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.atoms import Cycles, Parts
 from jaxcsi.scsi.gains import fitted_paths, normalised

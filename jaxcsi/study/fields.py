@@ -15,11 +15,11 @@ import numpy as np
 import pydantic
 
 from jaxcsi.channel.model import ChannelModel
-from jaxcsi.data.array import parse_array
 from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, Dmrs, allowed_ports
 from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.errors import InputError
 from jaxcsi.link import Link
+from jaxcsi.paths import parse_array
 from jaxcsi.pusch.shared_channel import SharedChannel
 
 Group = TypeVar("Group")

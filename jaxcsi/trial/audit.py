@@ -13,7 +13,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 import jax
 
 from jaxcsi._tracing import is_array
-from jaxcsi.linalg.programs import Program, trace
+from jaxcsi.programs.digest import Program, trace
 from jaxcsi.study.methods import Method
 from jaxcsi.study.options import digest
 

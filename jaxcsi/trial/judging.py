@@ -5,11 +5,11 @@ from jaxtyping import Array, Float
 
 from jaxcsi.channel.rays import Taps
 from jaxcsi.estimators.base import Channels, Scalar
-from jaxcsi.linalg.batching import map_leading
 from jaxcsi.link import Link
 from jaxcsi.metrics.base import Metric
 from jaxcsi.metrics.measure import measure
 from jaxcsi.paths import Paths, array_steering
+from jaxcsi.programs.batching import map_leading
 from jaxcsi.scsi.records import Scsi
 from jaxcsi.study.methods import Method
 from jaxcsi.trial.audit import audited

@@ -12,10 +12,10 @@ from jaxcsi.channel.model import ChannelModel, draw_positions, draw_rays
 from jaxcsi.channel.own import own_channel, own_position
 from jaxcsi.channel.polarisation import polarise
 from jaxcsi.channel.rays import Rays, Taps, frequency_response, ray_paths, taps
-from jaxcsi.data.cells import cell_of
-from jaxcsi.linalg.batching import map_items, map_leading
+from jaxcsi.database.cells import cell_of
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.programs.batching import map_items, map_leading
 from jaxcsi.study.methods import Method
 from jaxcsi.trial.audit import audited
 from jaxcsi.trial.keys import Stream, key_of

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from jaxcsi.channel.rays import Taps
-from jaxcsi.data.cells import cell_indices
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.levels import measure
+from jaxcsi.database.cells import cell_indices
 from jaxcsi.errors import InputError
 from jaxcsi.link import Link, with_both_rows
 from jaxcsi.paths import Paths

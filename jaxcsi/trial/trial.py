@@ -18,9 +18,9 @@ from jaxcsi.dmrs.transmit import transmit, white_noise
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, Estimator, Received, Scalar
 from jaxcsi.estimators.timing import align_scsi
-from jaxcsi.linalg.batching import map_items, map_leading
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths, delay_steering
+from jaxcsi.programs.batching import map_items, map_leading
 from jaxcsi.scsi.align import align_soundings
 from jaxcsi.scsi.learn import learn_scsi
 from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi

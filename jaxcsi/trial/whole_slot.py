@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from jaxcsi.dmrs.time_interpolation import time_weights
 from jaxcsi.dmrs.transmit import white_noise
 from jaxcsi.estimators.base import Scalar
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.metrics.slot import Reception
+from jaxcsi.programs.batching import map_items
 from jaxcsi.pusch.detection import on_symbols, superpose
 from jaxcsi.pusch.shared_channel import SharedChannel
 from jaxcsi.study.methods import Method

@@ -16,8 +16,8 @@ from jaxcsi.estimators.baselines.omp import Omp
 from jaxcsi.estimators.baselines.trivial import Trivial
 from jaxcsi.estimators.baselines.vsd import Vsd
 from jaxcsi.io.channels import load_channels
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import tuned_for
 from tests.loop_steps import loop_steps
 from tests.oracle import (
     LINKS,

@@ -6,8 +6,8 @@ import pytest
 
 from jaxcsi.dmrs.transmit import resource_grid
 from jaxcsi.estimators import ESTIMATORS
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.paths import Paths
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.scsi.records import Scsi
 from tests import oracle
 

@@ -7,10 +7,10 @@ from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.estimators import ESTIMATORS
 from jaxcsi.estimators.joint.delay_grid import pilot_comb
 from jaxcsi.estimators.joint.relearn import relearn, updates_for
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.linalg.comb import to_bins
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.scsi.records import ideal_scsi, unknown_scsi
 from tests import oracle
 

@@ -11,9 +11,9 @@ from jaxcsi.errors import InputError
 from jaxcsi.estimators.paper.sa_bce import SaBce
 from jaxcsi.estimators.paper.sa_wbce import SaWbce
 from jaxcsi.estimators.paper.windows import MAX_KAISER_BETA
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.scsi.records import unknown_scsi
 from tests.estimators import wbce_oracle
 from tests.estimators.wbce_cases import estimate, estimate_eagerly, kaiser, relative_error, slot

@@ -7,9 +7,9 @@ import pytest
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.transmit import resource_grid
 from jaxcsi.estimators.timing import align_scsi
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.scsi.records import ideal_scsi, unknown_scsi
 from tests import oracle
 from tests.estimators.wbce_cases import quick_jit

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.linalg.cholesky import inverse_factor
+from jaxcsi.programs.batching import tuned_for
 from tests.estimators.wbce_cases import quick_jit
 
 

@@ -2,8 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.linalg.phasor import vandermonde
+from jaxcsi.programs.batching import tuned_for
 
 
 @pytest.mark.parametrize("form", ["cpu", "accelerator"])

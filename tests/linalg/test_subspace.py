@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.linalg.subspace import leading_eigenpairs, smoothed_gram
+from jaxcsi.programs.batching import tuned_for
 from tests.oracle import complex_normal
 
 # Compiling takes far longer than running at these sizes.

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.linalg.comb import Comb, from_bins, to_bins
 from jaxcsi.linalg.comb_covariance import CombCovariance, covariance_times
 from jaxcsi.linalg.conjugate_gradients import conjugate_gradients
 from jaxcsi.linalg.toeplitz_solve import solve_each
+from jaxcsi.programs.batching import tuned_for
 from tests import oracle
 
 # Both are too large to be factored on a CPU.

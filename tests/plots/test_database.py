@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from jaxcsi.data.database import SiteDatabase
+from jaxcsi.data.site import SiteDatabase
+from jaxcsi.database.table import Database
 from jaxcsi.errors import InputError
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.plots.database import draw_database
-from jaxcsi.scsi.database import Database
 from jaxcsi.scsi.records import Scsi
 
 SPACING_HZ = 30e3

@@ -5,7 +5,7 @@ from scipy.special import erfc
 
 from jaxcsi import Dmrs, InputError, add_noise
 from jaxcsi.dmrs.layout import SlotLayout
-from jaxcsi.linalg.batching import tuned_for
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.pusch import detection, qam
 from jaxcsi.pusch.shared_channel import SharedChannel, bit_error_rate
 

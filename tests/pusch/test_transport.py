@@ -7,7 +7,7 @@ import pytest
 from scipy.special import erfc, logsumexp
 
 from jaxcsi import InputError, TransportBlock, add_noise
-from jaxcsi.linalg.batching import tuned_for
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.pusch import ldpc, qam
 from jaxcsi.pusch.mcs import _SMALL_SIZES, scheme
 from jaxcsi.pusch.transport import code_blocks

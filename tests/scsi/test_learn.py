@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcsi.database.table import Database, look_up_cell
 from jaxcsi.errors import InputError
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi import SOURCES
-from jaxcsi.scsi.database import Database, look_up_cell
 from jaxcsi.scsi.learn import describe_cell, estimate_noise_var, learn_scsi
 from jaxcsi.scsi.records import Soundings, ideal_scsi
 from tests import oracle

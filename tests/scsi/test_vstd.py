@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from jaxcsi.errors import InputError
-from jaxcsi.linalg.batching import tuned_for
 from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.programs.batching import tuned_for
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.scsi.vstd import Vstd
 from tests import oracle

@@ -7,8 +7,8 @@ from jaxcsi.api.analysis import paired_difference
 from jaxcsi.api.studies import dry_run, run_sweep
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.baselines.trivial import Trivial
-from jaxcsi.linalg.memory import peak_bytes
 from jaxcsi.metrics.rate import effective_rate
+from jaxcsi.programs.memory import peak_bytes
 from jaxcsi.run import budget, engine
 from jaxcsi.run.devices import Batch, Hardware
 from jaxcsi.run.runner import Traces

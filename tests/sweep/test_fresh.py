@@ -12,7 +12,7 @@ import pytest
 from jaxcsi import settings
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.baselines.trivial import Trivial
-from jaxcsi.linalg.programs import trace
+from jaxcsi.programs.digest import trace
 from jaxcsi.run import engine
 
 GLOBAL_GAIN = np.ones(3, np.float32)

@@ -13,11 +13,11 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import block_centres, code_blocks, despread
 from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import complex_matmul, from_real_basis, join, split
 from jaxcsi.linalg.real_tone import real_tone
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import PathFit, normalised, path_fit, posterior_gains
 from jaxcsi.scsi.records import ScsiSource, Soundings

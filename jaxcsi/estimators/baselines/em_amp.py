@@ -12,11 +12,11 @@ from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.baselines.blocks import block_soundings, from_taps, scattered_taps
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import from_real_basis, join, split, to_real_basis
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi import atoms
 from jaxcsi.scsi.gains import normalised
 from jaxcsi.scsi.records import Scsi, Soundings

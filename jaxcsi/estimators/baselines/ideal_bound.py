@@ -12,12 +12,12 @@ from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.prior import at_unit_power
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.least_squares import ridge_fit
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths, array_steering, delay_steering
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 

@@ -17,12 +17,12 @@ from jaxcsi.estimators.joint.delay_grid import grid_size, pilot_comb, to_spectru
 from jaxcsi.estimators.joint.profile import Profile, generic_profile
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, code_turn, sum_over_covers
 from jaxcsi.estimators.timing import likeliest_offsets
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.comb import from_bins, to_bins
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.toeplitz_solve import solve_factored, toeplitz_cholesky
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 # The bank of profiles. The shortest parts are never cut, since they stand for timing errors too.

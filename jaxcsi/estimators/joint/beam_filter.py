@@ -19,11 +19,11 @@ from jaxcsi.estimators.joint.delay_grid import (
     to_correlation,
 )
 from jaxcsi.estimators.prior import code_turn, sum_over_cover
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.comb import Bins, from_bins, to_bins
 from jaxcsi.linalg.real_form import complex_matmul, symmetric_matmul
 from jaxcsi.linalg.toeplitz_solve import solve_each
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 
 Index = Int[Array, ""]
 

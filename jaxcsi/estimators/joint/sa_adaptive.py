@@ -16,10 +16,10 @@ from jaxcsi.estimators.joint.profile import generic_profile
 from jaxcsi.estimators.joint.relearn import Spectrum, relearn, updates_for
 from jaxcsi.estimators.joint.sharing import database_weight, share_out
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, sum_over_cover, sum_over_covers
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.comb import to_bins
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 # The delay grid is so many times finer than the band resolves.

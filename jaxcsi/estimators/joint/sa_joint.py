@@ -11,8 +11,8 @@ from jaxcsi.estimators.joint.beam_filter import filter_beams, into_beams
 from jaxcsi.estimators.joint.beam_paths import BeamPaths, Beams, beam_paths
 from jaxcsi.estimators.joint.delay_grid import grid_size, to_spectrum
 from jaxcsi.estimators.prior import code_turn
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 # Keeps the noise finite, in units of the mean power, for users with no power.

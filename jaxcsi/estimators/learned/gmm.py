@@ -17,8 +17,8 @@ from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.learned.examples import Labelled, Weights, collect, trained_weights
 from jaxcsi.estimators.learned.spectra import LEAST_NOISE, DelayGrid, beam_slot, periodogram
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 _EXAMPLE_BYTES = 2**25

@@ -24,8 +24,8 @@ from jaxcsi.estimators.learned.spectra import (
     periodogram,
 )
 from jaxcsi.estimators.prior import sum_over_covers
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi, unknown_scsi
 
 Features = Float[Array, "row column delay feature"]

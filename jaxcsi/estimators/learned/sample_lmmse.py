@@ -19,13 +19,13 @@ from jaxcsi.estimators.learned.spectra import beams_of, hann, row_covariance, wi
 from jaxcsi.estimators.prior import CYCLIC_PREFIX, generic_correlation, sum_over_covers
 from jaxcsi.estimators.timing import likeliest_offsets
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import complex_matmul, from_real_basis, split, to_real_basis
 from jaxcsi.linalg.stationary import safe_loading
 from jaxcsi.linalg.toeplitz import real_toeplitz
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Soundings
 
 Pieces = Complex[Array, "sounding piece beam subcarrier"]

@@ -22,11 +22,11 @@ from jaxcsi.estimators.prior import (
     user_correlation,
     with_code,
 )
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.denoiser import Denoiser
 from jaxcsi.linalg.real_form import to_real_basis
 from jaxcsi.linalg.stationary import Covariance, Inverse, mean_square_errors, real_covariance
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 

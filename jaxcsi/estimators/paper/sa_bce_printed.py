@@ -8,9 +8,9 @@ from jaxcsi.estimators.base import Scalar
 from jaxcsi.estimators.paper.interpolation import interpolator
 from jaxcsi.estimators.paper.sa_bce import Filters, SaBce, antenna_filters, frequency_filters
 from jaxcsi.estimators.prior import antenna_correlation, at_unit_power
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.link import Link
 from jaxcsi.paths import frequency_correlation
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi, ideal_scsi
 
 

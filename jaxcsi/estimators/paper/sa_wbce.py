@@ -34,10 +34,10 @@ from jaxcsi.estimators.prior import (
 )
 from jaxcsi.linalg import banded
 from jaxcsi.linalg.banded import Band, Factor
-from jaxcsi.linalg.batching import map_items
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.windowed_dft import WindowedDft, mix_columns
 from jaxcsi.link import Link
+from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
 
 # The paths of a user that get a core in the delay domain. Each costs an FFT.

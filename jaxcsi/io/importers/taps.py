@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from jaxcsi.data.array import MAX_ANTENNAS
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
@@ -12,7 +11,7 @@ from jaxcsi.io.elements import check_grid
 from jaxcsi.io.fields import read_positions
 from jaxcsi.io.limits import check_limit
 from jaxcsi.io.reading import Reading
-from jaxcsi.paths import PlanarArray
+from jaxcsi.paths import MAX_ANTENNAS, PlanarArray
 
 OPTIONS = ("positions",)
 _AXES = ("position", "tap", "row", "column", "polarisation")

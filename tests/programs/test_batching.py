@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcsi.linalg.batching import map_items, sum_items, tuned_for
+from jaxcsi.programs.batching import map_items, sum_items, tuned_for
 
 MATRICES = np.random.default_rng(0).normal(size=(6, 4, 8, 8)).astype(np.float32)
 

@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxcsi.linalg.memory import peak_bytes
+from jaxcsi.programs.memory import peak_bytes
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 from jaxtyping import Int
 
+from jaxcsi.database.table import Database
 from jaxcsi.errors import counted
 from jaxcsi.paths import PlanarArray
-from jaxcsi.scsi.database import Database
 
 _CELLS_SHOWN = 24
 

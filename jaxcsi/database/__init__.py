@@ -1,0 +1,1 @@
+"""The database over an area: its cells, learning their entries, and looking them up."""

@@ -1,0 +1,1 @@
+"""How functions become programs: batching, stages, methods, digests and memory."""

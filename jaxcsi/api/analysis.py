@@ -4,19 +4,22 @@ import os
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxcsi.errors import InputError, choose
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.results import as_result, save_result
 from jaxcsi.io.write import check_output
+from jaxcsi.plots.source import as_dataset
 from jaxcsi.result.dataset import described
+from jaxcsi.result.error_rates import bounded_limits, full_scale_of
 from jaxcsi.result.pool import pooled
-from jaxcsi.result.statistics import contributions, summarise
+from jaxcsi.result.statistics import contributions, drops_of, summarise
 
 
 def paired_difference(
-    result: xr.Dataset | FileName,
+    result: xr.Dataset | xr.DataArray | FileName,
     first: Any,
     second: Any,
     *,
@@ -29,40 +32,63 @@ def paired_difference(
     mostly far narrower than their own intervals suggest.
 
     Args:
-        result: A result or its file.
+        result: A result, its file, or an array by trial such as ``result.bler_trials``. Trials
+            are independent, unless a coordinate ``drop`` says which belong together.
         first: A value along ``dim``, such as ``"sa-joint"``.
         second: The value to subtract.
         dim: The dimension that has both.
-        metric: A variable of the result.
+        metric: A variable of the result. An array is its own metric.
 
     Returns:
         ``difference`` and ``difference_ci95`` over the other dimensions, in the metric's units,
-        and in ``difference_nonfinite`` the trials that either side lacks.
+        and in ``difference_nonfinite`` the trials that either side lacks. An error rate or a
+        throughput also has ``difference_lower`` and ``difference_upper``, which allow for an
+        unseen drop in which only one side fails.
     """
-    dataset = as_result(result)
+    dataset = as_dataset(result) if isinstance(result, xr.DataArray) else as_result(result)
     metrics = {
         str(n).lower().removesuffix("_trials"): v for n, v in dataset.items() if "trial" in v.dims
     }
+    if not metrics:
+        raise InputError(
+            "a paired difference needs the value of each trial, and this has no dimension trial; "
+            "give the whole result, or one of its variables that end in _trials."
+        )
+    if isinstance(result, xr.DataArray) and metric == "nmse_db":
+        (metric,) = metrics
     values = choose("metric", metric, metrics).transpose(..., "trial")
-    dim = choose("dimension", dim, {str(name): str(name) for name in values.dims[:-1]})
-    sides = []
+    name = str(values.name).removesuffix("_trials")
+    dim = choose("dimension", dim, {str(each): str(each) for each in values.dims[:-1]})
     for value in (first, second):
         if values[dim].values.tolist().count(value) != 1:
             known = ", ".join(map(str, values[dim].values))
             raise InputError(f"{dim} has no single value {value!r}; choose from: {known}.")
-        sides.append(values.sel({dim: value}, drop=True))
-    a, b = (contributions(str(values.name).removesuffix("_trials"), side.values) for side in sides)
-    summary = summarise(a - b, dataset["drop"].values)
-    template = sides[0].isel(trial=0, drop=True)
-    label, units = f"{first} minus {second}", values.attrs.get("units", "1")
-    attrs = (
-        described(label, units),
-        described(f"{label}: half-width of the 95 % interval", units),
-        described(f"{label}: trials without a finite difference"),
-    )
-    names = "difference", "difference_ci95", "difference_nonfinite"
-    variables = zip(names, summary, attrs, strict=True)
-    return xr.Dataset({n: (template.dims, data, a) for n, data, a in variables}, template.coords)
+
+    def sides(data: xr.DataArray) -> list[np.ndarray]:
+        return [data.sel({dim: value}).values.astype(float) for value in (first, second)]
+
+    a, b = (contributions(name, side) for side in sides(values))
+    drop, units = drops_of(values), values.attrs.get("units", "1")
+    mean, ci95, nonfinite = summarise(a - b, drop)
+    ends = {}
+    if (full_scale := full_scale_of(dataset, name)) is not None:
+        most_a, most_b = sides(full_scale)
+        limits = bounded_limits(a - b, drop, -most_b, most_a)
+        ci95 = limits.half_width(mean)
+        ends["_lower"] = limits.lower, ": lower end of the 95 % interval", units
+        ends["_upper"] = limits.upper, ": upper end of the 95 % interval", units
+    parts = {
+        "": (mean, "", units),
+        "_ci95": (ci95, ": half-width of the 95 % interval", units),
+        **ends,
+        "_nonfinite": (nonfinite, ": trials without a finite difference", "1"),
+    }
+    points, label = values.isel({dim: 0, "trial": 0}, drop=True), f"{first} minus {second}"
+    variables = {
+        f"difference{ending}": (points.dims, data, described(label + words, unit))
+        for ending, (data, words, unit) in parts.items()
+    }
+    return xr.Dataset(variables, points.coords)
 
 
 def pool_results(

@@ -1,24 +1,23 @@
 """A result as the table that ``sweep`` and ``evaluate`` print."""
 
-import warnings
+import textwrap
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxcsi.api.required_snr import snr_at_bler
-from jaxcsi.errors import InputWarning
+from jaxcsi.api.required_snr import required_snr
 
 _MAX_ROWS, _MAX_COLUMNS = 60, 12
+_TEXT_WIDTH = 100
 
 
 def format_table(result: xr.Dataset) -> str:
     """Each metric as ``mean +- half-width``, with SNR, or else the longest axis, across."""
     blocks = _blocks(result)
     if "bler_trials" in result and result["bler_trials"].sizes.get("snr_db", 0) > 1:
-        # The table shows a curve that never crosses the target as a dash.
-        with warnings.catch_warnings(action="ignore", category=InputWarning):
-            blocks += _blocks(snr_at_bler(result))
+        required, doubts = required_snr(result)
+        blocks += [*_blocks(required), *(textwrap.fill(doubt, _TEXT_WIDTH) for doubt in doubts)]
     return "\n\n".join([*blocks, result.attrs["intervals"]])
 
 
@@ -27,7 +26,7 @@ def _blocks(result: xr.Dataset) -> list[str]:
         f"{_heading(result[name])}, with its 95 % interval\n"
         + _table(_labelled(result[name]), _labelled(_cells(result, str(name))))
         for name in result.data_vars
-        if f"{name}_ci95" in result
+        if f"{name}_ci95" in result and result[name].notnull().any()
     ]
 
 
@@ -61,8 +60,11 @@ def _labelled(values: xr.DataArray) -> xr.DataArray:
 
 
 def _cells(result: xr.Dataset, name: str) -> xr.DataArray:
-    is_rate = f"{name}_upper" in result
-    write, parts = (_rate_cell, ("_lower", "_upper")) if is_rate else (_cell, ("_ci95",))
+    write: Any = _cell
+    parts = ["_ci95"]
+    if f"{name}_upper" in result:
+        write = _decibel_cell if result[name].units == "dB" else _rate_cell
+        parts = ["_lower", "_upper"]
     values = (result[name + part] for part in ("", *parts))
     return xr.apply_ufunc(np.vectorize(write, otypes=[object]), *values)
 
@@ -112,3 +114,7 @@ def _rate_cell(mean: float, lower: float, upper: float) -> str:
     if np.isnan(mean):
         return "-"
     return f"{mean:.3g}" if np.isnan(upper) else f"{mean:.3g} ({lower:.2g} to {upper:.2g})"
+
+
+def _decibel_cell(mean: float, lower: float, upper: float) -> str:
+    return _cell(mean, np.nan) if np.isnan(upper) else f"{mean:.2f} ({lower:.2f} to {upper:.2f})"

@@ -12,6 +12,7 @@ from jaxcsi.errors import InputError, InputWarning, choose
 from jaxcsi.metrics import METRICS
 from jaxcsi.plots.labels import RENAMED, value_text
 from jaxcsi.result.dataset import OF_METRIC, settings_of, summarised
+from jaxcsi.result.error_rates import full_scale_of
 
 Names = str | Sequence[str] | None
 
@@ -108,9 +109,10 @@ def metric_data(dataset: xr.Dataset, variable: str, by_trial: bool) -> tuple[str
         if "long_name" in values.attrs:
             values = values.assign_attrs(long_name=values.long_name.removesuffix(" by trial"))
         ceiling = dataset.get(f"{metric}_perfect_trials")
+        full_scale = full_scale_of(dataset, metric)
         dataset = values.to_dataset(name=metric)
         if "trial" in values.dims and not by_trial:
-            dataset = _means(values, metric)
+            dataset = _means(values, metric, full_scale)
         elif ceiling is not None:
             dataset[f"{metric}_perfect"] = ceiling
     values = dataset[metric]
@@ -123,13 +125,14 @@ def metric_data(dataset: xr.Dataset, variable: str, by_trial: bool) -> tuple[str
     return metric, data if data.dims else data.expand_dims(result=[""])
 
 
-def _means(values: xr.DataArray, metric: str) -> xr.Dataset:
+def _means(values: xr.DataArray, metric: str, full_scale: xr.DataArray | None) -> xr.Dataset:
     """Means over trials. Intervals need the coordinate ``drop``, the independent unit."""
     values = values.transpose(..., "trial").astype(float)
     has_drops = "drop" in values.coords and values["drop"].dims == ("trial",)
     drop = values["drop"].values if has_drops else np.zeros(values.sizes["trial"], int)
     by_trial = xr.Variable(values.dims, values.values, {"long_name": "", "units": ""})
-    variables = summarised(metric, by_trial, drop, values.isnull().all("trial").values)
+    most = None if full_scale is None else full_scale.values
+    variables = summarised(metric, by_trial, drop, values.isnull().all("trial").values, most)
     variables[metric].attrs = values.attrs
     return xr.Dataset(variables, {n: c for n, c in values.coords.items() if "trial" not in c.dims})
 

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxcsi._versions import FORMAT_VERSION
 from jaxcsi.errors import counted
-from jaxcsi.result.error_rates import widened
+from jaxcsi.result.error_rates import bounded_limits
 from jaxcsi.result.statistics import contributions, summarise
 from jaxcsi.study.fields import FIELDS
 from jaxcsi.study.grid import Grid
@@ -84,10 +84,10 @@ def summarised(
     summary = summarise(contributions(name, by_trial.values), drop)
     nonfinite, ci95, ends = (summary.nonfinite - not_run).astype(np.int32), summary.ci95, {}
     if full_scale is not None:
-        lower, upper = widened(summary, by_trial.values, drop, full_scale)
-        ci95 = np.maximum(summary.mean - lower, upper - summary.mean)
-        ends["lower"] = lower, "lower end of the 95 % interval"
-        ends["upper"] = upper, "upper end of the 95 % interval"
+        limits = bounded_limits(by_trial.values, drop, 0, full_scale)
+        ci95 = limits.half_width(summary.mean)
+        ends["lower"] = limits.lower, "lower end of the 95 % interval"
+        ends["upper"] = limits.upper, "upper end of the 95 % interval"
         if units != "1":
             ends["peak"] = full_scale, "without errors"
     interval = described(f"{label}: half-width of the 95 % interval", units)
@@ -131,12 +131,14 @@ def settings_of(data: xr.Dataset | xr.DataArray) -> list[Hashable]:
 
 
 def is_precise(dataset: xr.Dataset, plan: Plan) -> bool:
-    """Whether every interval in dB is within the study's ``stop_ci95_db``."""
+    """Whether there are intervals in dB, and all are within the study's ``stop_ci95_db``."""
     target_db = plan.study.stop_ci95_db
-    return target_db is not None and all(
+    in_db = [name for name, variable in plan.variables.items() if variable.metric.units == "dB"]
+    if target_db is None or not in_db:
+        return False
+    return all(
         bool(((dataset[f"{name}_ci95"] <= target_db) | dataset[name].isnull()).all())
-        for name, variable in plan.variables.items()
-        if variable.metric.units == "dB"
+        for name in in_db
     )
 
 

@@ -1,16 +1,21 @@
-"""Limits of an error rate that hold at zero errors too, and the SNR at which a rate is reached."""
+"""Intervals of error rates and their differences, which hold where errors are rare or absent."""
 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.special
+import scipy.optimize
+import xarray as xr
 from jaxtyping import Float, Int
 
-from jaxcsi.result.statistics import Summary
-
 _TAIL = 0.025
-# Gives each end of an interval to about a twentieth of its width.
-_RESAMPLES = 1000
+# By Cantelli's inequality, any 97.5 % quantile lies within so many deviations from its mean.
+_QUANTILE_RANGE = (-0.2, 6.3)
+# The midpoint rule over frequencies 10 sinh(s), in blocks. Limits come out to nine digits with 200
+# drops, and to two or more with 100,000.
+_STEP = 0.02
+_NODES = _STEP * (np.arange(768).reshape(-1, 64) + 0.5)
+_FREQUENCIES, _WEIGHTS = 10 * np.sinh(_NODES), _STEP / np.tanh(_NODES)
+_NEGLIGIBLE = 1e-10
 # A value this near its full scale is at it, but for the rounding of single precision.
 _ALMOST_ONE = 1 - 1e-6
 
@@ -23,92 +28,89 @@ class Limits(NamedTuple):
     lower: Float[np.ndarray, "*point"]
     upper: Float[np.ndarray, "*point"]
 
+    def half_width(self, value: Float[np.ndarray, "*point"]) -> Float[np.ndarray, "*point"]:
+        """The distance from ``value`` to the farther end."""
+        return np.maximum(value - self.lower, self.upper - value)
 
-def widened(
-    student: Summary, values: Rates, drop: Int[np.ndarray, " trial"], full_scale: np.ndarray
+
+def full_scale_of(dataset: xr.Dataset, name: str) -> xr.DataArray | None:
+    """The largest possible value at each point of a metric that counts errors, or else None."""
+    values = dataset.get(f"{name}_trials", dataset.get(name))
+    if values is None or "trial" not in values.dims or (values < 0).any():
+        return None
+    ones = xr.ones_like(values.isel(trial=0, drop=True), float)
+    if f"{name}_peak" in dataset:
+        return ones * dataset[f"{name}_peak"].variable
+    kind = name.removesuffix("_perfect")
+    if kind == "throughput" and (values > 0).any():  # an array alone does not know its peak
+        return ones * float(values.max())
+    is_rate = kind in ("ber", "bler") or f"{name}_upper" in dataset
+    return ones if is_rate and not (values > 1).any() else None
+
+
+def bounded_limits(
+    values: Rates,
+    drop: Int[np.ndarray, " trial"],
+    least: Float[np.ndarray, "*point"] | float,
+    most: Float[np.ndarray, "*point"] | float,
 ) -> Limits:
-    """Student's interval, widened to :func:`rate_limits` and kept from 0 to ``full_scale``."""
-    rates = values / full_scale[..., None]
+    """:func:`rate_limits` for values that can lie from ``least`` to ``most``."""
+    least, span = np.asarray(least), np.asarray(most) - least
+    rates = (values - least[..., None]) / span[..., None]
     lower, upper = rate_limits(np.where(rates > _ALMOST_ONE, 1, rates), drop)
-    return Limits(
-        np.maximum(np.minimum(full_scale * lower, student.mean - student.ci95), 0),
-        np.minimum(np.maximum(full_scale * upper, student.mean + student.ci95), full_scale),
-    )
+    return Limits(least + span * lower, least + span * upper)
 
 
 def rate_limits(rates: Rates, drop: Int[np.ndarray, " trial"]) -> Limits:
     """The interval of a rate's mean, with each drop as one independent unit.
 
     The users of a drop fail together, so blocks are not independent, and Student's interval has no
-    width without errors. Each limit here is a quantile of the mean with one unseen drop added: a
-    bad one for the upper limit and a good one for the lower. Where drops fail wholly or not at all,
-    that is exactly Clopper and Pearson's interval. One drop gives no interval.
+    width without errors. This is Gaffke's bound: a quantile of the drops' mean under uniformly
+    random weights, with one unseen drop added. That drop fails wholly for the upper limit, and not
+    at all for the lower. A further error can therefore only raise both. Where drops fail wholly or
+    not at all, it is Clopper and Pearson's interval. One drop gives no interval.
     """
-    sums, counts = _by_drop(rates, drop)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        by_drop = sums / counts
-        return Limits(1 - _upper_limit(1 - by_drop), _upper_limit(by_drop))
-
-
-def _upper_limit(by_drop: Float[np.ndarray, "*point drop"]) -> Float[np.ndarray, "*point"]:
-    seen = np.isfinite(by_drop)
-    by_drop = np.where(seen, by_drop, 0)
-    count, with_errors = seen.sum(-1) + 1, (by_drop > 0).sum(-1)
-    # The unseen drop fails wholly, and nears the worst one seen as more drops show errors.
-    unseen = by_drop.max(-1) ** (with_errors / (with_errors + 1))
-    mean = (by_drop.sum(-1) + unseen) / count
-    spread = np.maximum(((by_drop**2).sum(-1) + unseen**2) / count - mean**2, 0)
-    # The beta distribution with the mean and variance that random weights on the drops give.
-    size = (count + 1) * mean * (1 - mean) / spread - 1
-    limit = scipy.special.betaincinv(mean * size, (1 - mean) * size, 1 - _TAIL)
-    return np.where(count > 2, np.where(np.isfinite(limit), limit, mean), np.nan)
-
-
-def crossing(
-    snr_db: Float[np.ndarray, " snr"], rate: Float[np.ndarray, "*point snr"], target: float
-) -> Float[np.ndarray, "*point"]:
-    """Where the rate first falls to ``target`` along the rising ``snr_db``, or else NaN.
-
-    The logarithm of the rate is interpolated, or the rate itself towards a point without errors.
-    """
-    falls = (rate[..., :-1] >= target) & (rate[..., 1:] <= target)
-    step = falls.argmax(-1)
-    above, below = (np.take_along_axis(rate, step[..., None] + n, -1)[..., 0] for n in (0, 1))
-    with np.errstate(invalid="ignore", divide="ignore"):
-        share = np.where(
-            below > 0, np.log(above / target) / np.log(above / below), 1 - target / above
-        )
-    found = snr_db[step] + np.where(above == target, 0, share) * np.diff(snr_db)[step]
-    return np.where(falls.any(-1), found, np.nan)
-
-
-def crossing_ci95(
-    snr_db: Float[np.ndarray, " snr"],
-    rates: Float[np.ndarray, "*point snr trial"],
-    drop: Int[np.ndarray, " trial"],
-    target: float,
-) -> Float[np.ndarray, "*point"]:
-    """Half the range that holds 95 % of the crossings when the drops are drawn again.
-
-    It is NaN with a single drop, and where that range leaves the SNRs that were simulated.
-    """
-    sums, counts = _by_drop(rates, drop)
-    drops = sums.shape[-1]
-    taken = np.random.default_rng(0).multinomial(drops, np.full(drops, 1 / drops), _RESAMPLES).T
-    with np.errstate(invalid="ignore", divide="ignore"):
-        rate = ((sums @ taken) / (counts @ taken)).swapaxes(-1, -2)
-        found = crossing(snr_db, rate, target)
-        found = np.where(np.isnan(found), np.where(rate[..., 0] < target, -np.inf, np.inf), found)
-        low, high = np.quantile(found, [_TAIL, 1 - _TAIL], axis=-1, method="nearest")
-        return np.where(np.isfinite(high - low) & (drops > 1), (high - low) / 2, np.nan)
-
-
-def _by_drop(rates: Rates, drop: Int[np.ndarray, " trial"]) -> tuple[np.ndarray, np.ndarray]:
-    """The sum and the number of each drop's finite trials."""
     finite = np.isfinite(rates)
     starts = np.flatnonzero(np.diff(drop, prepend=drop[0] - 1))
-    sums, counts = (
-        np.add.reduceat(x, starts, axis=-1, dtype=float)
-        for x in (np.where(finite, rates, 0), finite)
+    sums = np.add.reduceat(np.where(finite, rates, 0), starts, axis=-1, dtype=float)
+    counts = np.add.reduceat(finite, starts, axis=-1, dtype=int)
+    lower, upper = (np.full(rates.shape[:-1], np.nan) for _ in range(2))
+    for point in np.ndindex(lower.shape):
+        seen = counts[point] > 0
+        if seen.sum() > 1:
+            by_drop = sums[point][seen] / counts[point][seen]
+            lower[point] = max(0.0, -_upper_quantile(-np.append(by_drop, 0)))
+            upper[point] = min(1.0, _upper_quantile(np.append(by_drop, 1)))
+    return Limits(lower, upper)
+
+
+def _upper_quantile(values: Float[np.ndarray, " drop"]) -> float:
+    """The 97.5 % quantile of the mean of ``values`` under flat Dirichlet weights."""
+    mean, deviation = values.mean(), values.std() / np.sqrt(values.size + 1)
+    if deviation == 0:
+        return mean
+    distinct, repeats = np.unique((values - mean) / deviation, return_counts=True)
+    # Such weights are exponential draws over their sum, so only the sign of a sum is in question.
+    level = scipy.optimize.brentq(
+        lambda t: _chance_positive(distinct - t, repeats) - _TAIL, *_QUANTILE_RANGE, xtol=1e-9
     )
-    return sums, counts
+    return mean + deviation * level
+
+
+def _chance_positive(
+    scales: Float[np.ndarray, " term"], repeats: Int[np.ndarray, " term"]
+) -> float:
+    """``P(sum_k scales_k G_k > 0)`` for independent gamma variables of the shapes ``repeats``.
+
+    It is ``1/2 + 1/pi int Im phi(u) / u du``, by Gil-Pelaez's inversion of the characteristic
+    function ``phi(u) = prod_k (1 - j scales_k u)^-repeats_k``, whose modulus only falls.
+    """
+    scales = scales / np.sqrt(repeats @ scales**2)
+    integral = 0.0
+    for frequencies, weights in zip(_FREQUENCIES, _WEIGHTS, strict=True):
+        x = frequencies[:, None] * scales
+        modulus, phase = np.exp(-np.log1p(x**2) @ repeats / 2), np.arctan(x) @ repeats
+        integral += weights @ (modulus * np.sin(phase))
+        if modulus[-1] < _NEGLIGIBLE:
+            break
+    return 0.5 + integral / np.pi

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
+import xarray as xr
 from jaxtyping import Float, Int
 
 from jaxcsi.metrics import METRICS
@@ -17,6 +18,11 @@ class Summary(NamedTuple):
     mean: Float[np.ndarray, "*point"]
     ci95: Float[np.ndarray, "*point"]
     nonfinite: Int[np.ndarray, "*point"]
+
+
+def drops_of(data: xr.Dataset | xr.DataArray) -> Int[np.ndarray, " trial"]:
+    """The independent unit of each trial, which without a coordinate ``drop`` is the trial."""
+    return data["drop"].values if "drop" in data.coords else np.arange(data.sizes["trial"])
 
 
 def summarise(

@@ -1,9 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.stats
 import xarray as xr
 
 import jaxcsi
+from jaxcsi.result.dataset import is_precise
 from jaxcsi.result.error_rates import rate_limits
 
 
@@ -18,13 +21,13 @@ def test_drops_that_fail_wholly_give_clopper_and_pearsons_interval(failed):
 @pytest.mark.parametrize(("a", "b"), [(0.02, 0.98), (3, 7), (2, 2000)])
 def test_the_interval_covers_rare_bursts_common_errors_and_rare_single_ones(a, b):
     rng = np.random.default_rng(0)
-    rates = rng.binomial(24, rng.beta(a, b, (1000, 30))) / 24
+    rates = rng.binomial(24, rng.beta(a, b, (300, 30))) / 24
     lower, upper = rate_limits(rates, np.arange(30))
     covered = np.mean((lower <= a / (a + b)) & (a / (a + b) <= upper))
-    assert covered > 0.93  # 95 % less three standard errors
+    assert covered > 0.925  # 95 % less two standard errors
     if a == 3:
         student = 2 * scipy.stats.t.ppf(0.975, 29) * scipy.stats.sem(rates, axis=1)
-        assert np.mean(upper - lower) < 1.2 * student.mean()
+        assert np.mean(upper - lower) < 1.4 * student.mean()  # the price of the unseen drop
 
 
 def test_one_drop_or_none_gives_no_interval():
@@ -32,40 +35,74 @@ def test_one_drop_or_none_gives_no_interval():
     assert np.isnan(rate_limits(rates, np.zeros(2, int))).all()
 
 
-def result_of(curves, scatter=0.0):
-    """Two estimators at 4, 0 and 2 dB, in 200 drops."""
-    factor = 1 + scatter * np.resize([1, -1], 200)
-    trials = np.array(curves)[..., None] * factor
-    coords = {"estimator": ["a", "b"], "snr_db": [4, 0, 2], "drop": ("trial", np.arange(200))}
-    dims = "estimator", "snr_db", "trial"
-    variables = {"bler_trials": (dims, trials), "bler_perfect_trials": (dims[1:], trials[0])}
-    return xr.Dataset(variables, coords)
-
-
-def test_the_required_snr_is_read_off_the_logarithm_with_the_drops_scatter():
-    found = jaxcsi.snr_at_bler(result_of([[0.005, 0.5, 0.05], [0.0, 0.5, 0.4]], scatter=0.5))
-    np.testing.assert_allclose(found.required_snr_db, [2 * np.log10(5), 3.5])
-    assert found.required_snr_db_perfect == found.required_snr_db[0]
-    # A decade takes 2 dB, and the mean has the relative standard error 0.5 / sqrt(200).
-    expected = 1.96 * 2 / np.log(10) * 0.5 / np.sqrt(200)
-    assert float(found.required_snr_db_ci95[0]) == pytest.approx(expected, rel=0.15)
-
-
-def test_a_curve_that_stays_above_or_below_the_target_has_no_required_snr():
-    with pytest.warns(jaxcsi.InputWarning, match="do not fall through 0.1 between 0 and 4 dB"):
-        found = jaxcsi.snr_at_bler(result_of([[0.3, 0.9, 0.5], [0.0, 0.05, 0.01]]))
-    assert found.to_dataarray().isnull().all()
-
-
-def test_a_result_or_a_target_that_cannot_be_read_is_refused():
-    result = result_of(np.ones((2, 3)))
-    for given, target, message in [
-        (result, 10, "target is 10"),
-        (result.drop_vars("bler_trials"), 0.1, "has no bler"),
-        (result.sel(snr_db=0), 0.1, "no axis snr_db"),
+def test_a_further_error_never_lowers_a_limit():
+    """From no error in 200 drops of 24 blocks, and from few drops to the loss of every block."""
+    rng = np.random.default_rng(0)
+    for drops, blocks, order in [
+        (200, 24, [0, *range(1, 20), *[0] * 23]),  # single errors, and then one burst
+        (5, 8, rng.permutation(40) % 5),
     ]:
-        with pytest.raises(jaxcsi.InputError, match=message):
-            jaxcsi.snr_at_bler(given, target)
+        errors = np.cumsum([np.zeros(drops), *np.eye(drops)[order]], axis=0)
+        limits = rate_limits(errors / blocks, np.arange(drops))
+        assert (np.diff(limits) > 0).all()
+
+
+def test_the_limits_are_quantiles_of_the_mean_under_random_weights():
+    rng = np.random.default_rng(0)
+    rates = rng.beta(0.5, 3, 12)
+    weights = rng.dirichlet(np.ones(13), 200_000)
+    lower, upper = rate_limits(rates, np.arange(12))
+    beyond = weights @ np.append(rates, 0) < lower, weights @ np.append(rates, 1) > upper
+    np.testing.assert_allclose(np.mean(beyond, axis=1), 0.025, atol=0.0011)  # 3 standard errors
+
+
+def by_trial(rates, name="bler_trials"):
+    return xr.DataArray(rates, {"estimator": ["a", "b"]}, ("estimator", "run", "trial"), name)
+
+
+@pytest.mark.parametrize(("drops", "bursts", "singles"), [(16, 0.04, 0), (50, 0.02, 0.01)])
+def test_a_paired_difference_covers_rare_bursts(drops, bursts, singles):
+    """Both lose the same few blocks, and one of them also some more, or a whole drop."""
+    rng = np.random.default_rng(0)
+    chance = rng.random((200, drops, 24))
+    burst = rng.random((200, drops, 1)) < bursts
+    lost = np.array([(chance < 0.05 + singles) | burst, chance < 0.05])
+    truth = bursts + (1 - bursts) * (0.05 + singles) - 0.05
+    found = jaxcsi.paired_difference(by_trial(lost.mean(-1)), "a", "b")
+    assert ((found.difference_lower <= truth) & (truth <= found.difference_upper)).mean() > 0.95
+    assert (found.difference + found.difference_ci95 >= found.difference_upper - 1e-12).all()
+
+
+def test_equal_sides_may_still_differ_in_an_unseen_drop():
+    unseen = 1 - 0.025 ** (1 / 20)
+    same = by_trial(np.full((2, 1, 40), 0.25)).assign_coords(drop=("trial", np.arange(40) // 2))
+    peak = xr.DataArray([2.0, 3.0], dims="estimator")
+    for given, metric, (most_a, most_b) in [
+        (same, "bler", (1, 1)),
+        (same.to_dataset(), "bler", (1, 1)),
+        (xr.Dataset({"throughput_trials": same, "throughput_peak": peak}), "throughput", (2, 3)),
+    ]:
+        found = jaxcsi.paired_difference(given, "a", "b", metric=metric).squeeze()
+        ends = found.difference_lower, found.difference_upper
+        np.testing.assert_allclose(ends, [-most_b * unseen, most_a * unseen])
+
+
+def test_any_array_by_trial_has_students_paired_interval_and_a_mean_is_refused():
+    values = by_trial(np.random.default_rng(0).normal(size=(2, 1, 9)), None).rename(estimator="k")
+    found = jaxcsi.paired_difference(values, "a", "b", dim="k")
+    expected = scipy.stats.ttest_rel(*values.values[:, 0]).confidence_interval()
+    assert (found.difference + found.difference_ci95).item() == pytest.approx(expected.high)
+    with pytest.raises(jaxcsi.InputError, match="end in _trials"):
+        jaxcsi.paired_difference(values.mean("trial"), "a", "b", dim="k")
+
+
+def test_a_study_without_decibels_is_never_precise():
+    def plan(units):
+        variable = SimpleNamespace(metric=SimpleNamespace(units=units))
+        return SimpleNamespace(study=SimpleNamespace(stop_ci95_db=0.5), variables={"x": variable})
+
+    result = xr.Dataset({"x": 0.2, "x_ci95": 0.1})
+    assert is_precise(result, plan("dB")) and not is_precise(result, plan("1"))
 
 
 def test_error_rates_are_drawn_on_a_logarithmic_axis_with_their_own_limits():

@@ -14,6 +14,7 @@ two. Two references joined by `` minus `` give a difference. Where a column's te
 rows give the whole reference. The variables of ``jaxcsi.snr_at_bler`` may be named too.
 
 A figure keeps the number of decimals that its cell has, and a cell with no number stays as it is.
+A cell such as ``4.6 (2.7 to 6.4)`` gets the ends of its variable's interval too.
 """
 
 import functools
@@ -26,10 +27,12 @@ from typing import Any
 import xarray as xr
 
 import jaxcsi
+from jaxcsi.api.required_snr import required_snr
 
 ROOT = Path(__file__).parents[1]
 TABLES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
-_NUMBER = re.compile(r"-?\d+(\.\d+)?|nan")
+_NUMBER = r"-?\d+(?:\.\d+)?|nan|-?inf"
+_CELL = re.compile(rf"({_NUMBER})( \((?:{_NUMBER}) to (?:{_NUMBER})\))?")
 _TABLE = re.compile(r"(?:^\|.*\|\n)+", re.M)
 
 
@@ -37,13 +40,13 @@ _TABLE = re.compile(r"(?:^\|.*\|\n)+", re.M)
 def _variable(start: str, name: str) -> xr.DataArray:
     (path,) = (ROOT / "results").glob(f"{start}*.nc")
     result = jaxcsi.load_result(path)
-    return (jaxcsi.snr_at_bler(result) if name.startswith("required_snr") else result)[name]
+    return (required_snr(result)[0] if name.startswith("required_snr") else result)[name]
 
 
-def value(reference: str) -> float:
+def value(reference: str, ending: str = "") -> float:
     """The one value that a result, a variable and labels name. A later label wins."""
     start, name, *labels = reference.split()
-    values, chosen = _variable(start, name), {}
+    values, chosen = _variable(start, name + ending), {}
     for label in labels:
         dim, _, text = label.rpartition("=")
         (place,) = [
@@ -56,12 +59,12 @@ def value(reference: str) -> float:
     return float(values.isel(chosen).item())
 
 
-def _figure(column: str, row: str, like: str) -> str:
+def _figure(column: str, row: str, like: str, ending: str = "") -> str:
     """The figure of one cell, with as many decimals as it has now."""
     decimals = len(like.partition(".")[2])
     terms = (column or row).split(" minus ")
     try:
-        first, *others = (value(f"{term} {row if column else ''}") for term in terms)
+        first, *others = (value(f"{term} {row if column else ''}", ending) for term in terms)
     except (ValueError, KeyError) as error:
         raise ValueError(f"'{column} {row}' does not name one value in results/") from error
     return f"{round(first - sum(others), decimals) + 0.0:.{decimals}f}"
@@ -75,9 +78,13 @@ def _filled(text: str, table: dict[str, Any]) -> str:
         cells = [cell.strip() for cell in line.split("|")[1:-1]]
         row = table.get("rows", {}).get(cells[0], " ".join(re.findall("`(.+?)`", cells[0])))
         for order, (name, column) in enumerate(table["columns"].items()):
-            if _NUMBER.fullmatch(cells[place := names.index(name)]):
+            if cell := _CELL.fullmatch(cells[place := names.index(name)]):
                 own = row[order] if isinstance(row, list) else row
-                cells[place] = _figure(column, own, cells[place])
+                number, interval = cell.groups()
+                cells[place] = _figure(column, own, number)
+                if interval:
+                    ends = (_figure(column, own, number, end) for end in ("_lower", "_upper"))
+                    cells[place] += f" ({' to '.join(ends)})"
         lines[at] = f"| {' | '.join(cells)} |"
     return "\n".join([head, rule, *lines, ""])
 

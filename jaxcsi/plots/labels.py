@@ -5,7 +5,7 @@ from typing import Any
 
 import xarray as xr
 
-from jaxcsi.plots.style import METHOD_LOOKS
+from jaxcsi.plots.style import METHOD_STYLES
 from jaxcsi.result.dataset import split_units
 
 MAX_CHARACTERS = 60
@@ -48,9 +48,9 @@ def value_text(coordinate: xr.DataArray, value: Any) -> str:
     """One value of a coordinate alone, as on a tick."""
     if value in coordinate.attrs.get(RENAMED, ()):
         return str(coordinate.attrs[RENAMED][value])
-    look = METHOD_LOOKS.get(str(coordinate.name), {}).get(value)
-    if look:
-        return look.label
+    style = METHOD_STYLES.get(str(coordinate.name), {}).get(value)
+    if style:
+        return style.label
     return f"{value:g}".replace("-", "\N{MINUS SIGN}") if type(value) is float else one_line(value)
 
 
@@ -68,7 +68,7 @@ def describe_values(coordinates: Iterable[xr.DataArray], brief: bool = False) ->
         name, units = name_and_units(coordinate)
         units = units if coordinate.dtype.kind in "iuf" else ""
         renamed = coordinate.item() in coordinate.attrs.get(RENAMED, ())
-        if coordinate.name not in METHOD_LOOKS and not renamed:
+        if coordinate.name not in METHOD_STYLES and not renamed:
             speaks = units or (text[:1].isalpha() and text not in ("none", "True", "False"))
             text = f"{text} {units}" if brief and speaks else f"{name} = {text} {units}"
             text = text.strip()

@@ -84,18 +84,11 @@ def _smallest_gap(ascending: np.ndarray) -> float:
     return float(np.diff(ascending).min() / np.ptp(ascending)) if len(ascending) > 1 else 1.0
 
 
-def is_logarithmic(metric: xr.DataArray) -> bool:
-    """Whether the metric is an error rate that is not zero everywhere."""
-    return str(metric.name).removesuffix("_perfect") in ("ber", "bler") and bool((metric > 0).any())
-
-
 def set_rate_axis(panels: Sequence[Axes], curves: np.ndarray) -> None:
-    """A logarithmic scale over whole decades. A point without errors shows only its interval."""
-    bottom = 10 ** np.floor(np.log10(0.99 * curves[curves > 0].min()))
+    """A logarithmic scale that starts at a whole decade below all of ``curves``."""
+    bottom = 10 ** np.floor(np.log10(0.8 * curves[curves > 0].min()))
     top = 1.3 * max(axes.dataLim.y1 for axes in panels)
     for axes in panels:
-        for line in axes.get_lines():
-            line.set_ydata(np.where(np.greater(line.get_ydata(), 0), line.get_ydata(), np.nan))
         axes.set_yscale("log")
         axes.set_ylim(bottom, top)
 

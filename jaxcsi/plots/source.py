@@ -18,7 +18,7 @@ Names = str | Sequence[str] | None
 
 ROLES = ("x", "heatmap", "lines", "panels")
 _USUAL = ("nmse_db", "scsi_error_db", "rate", "bler", "ber", "throughput", "slot_nmse_db")
-_COMPANIONS = ("_ci95", "_lower", "_upper", "_perfect")
+_COMPANIONS = ("_ci95", "_lower", "_upper", "_perfect", "_perfect_upper")
 
 
 def split_names(names: Names) -> list[str]:

@@ -1,4 +1,4 @@
-"""What all figures share: each method's look, type sizes and plain text."""
+"""What all figures share: each method's line style, type sizes and plain text."""
 
 import zlib
 from collections.abc import Iterable
@@ -24,7 +24,7 @@ _FONTS_PT = {
 _CHARACTER_EM = 0.6
 
 
-class Look(NamedTuple):
+class LineStyle(NamedTuple):
     """A method's name in legends, its colour and its marker. The marker alone tells it apart."""
 
     label: str
@@ -32,33 +32,33 @@ class Look(NamedTuple):
     marker: Any
 
 
-ESTIMATOR_LOOKS = {
-    "trivial": Look("Trivial", "#7f7f7f", "x"),
-    "lmmse": Look("LMMSE", "#8c564b", "P"),
-    "omp": Look("OMP", "#e69f00", "v"),
-    "vsd": Look("VSD", "#999933", "^"),
-    "em-amp": Look("EM-AMP", "#cc79a7", "X"),
-    "sa-bce": Look("SA-BCE", "#0060a8", "o"),
-    "sa-wbce": Look("SA-WBCE", "#008a62", "s"),
-    "sa-bce-printed": Look("SA-BCE as printed", "#56b4e9", "<"),
-    "sa-wbce-printed": Look("SA-WBCE as printed", "#66c2a5", ">"),
-    "sa-joint": Look("SA-Joint", "#d55e00", "D"),
-    "sa-adaptive": Look("SA-Adaptive", "#88124a", "*"),
-    "sample-lmmse": Look("Sample LMMSE", "#b08968", "8"),
-    "gmm": Look("GMM", "#5e60ce", "h"),
-    "neural": Look("Neural", "#00a5a5", "3"),
-    "ideal-bound": Look("Genie bound", "#000000", "H"),
+ESTIMATOR_STYLES = {
+    "trivial": LineStyle("Trivial", "#7f7f7f", "x"),
+    "lmmse": LineStyle("LMMSE", "#8c564b", "P"),
+    "omp": LineStyle("OMP", "#e69f00", "v"),
+    "vsd": LineStyle("VSD", "#999933", "^"),
+    "em-amp": LineStyle("EM-AMP", "#cc79a7", "X"),
+    "sa-bce": LineStyle("SA-BCE", "#0060a8", "o"),
+    "sa-wbce": LineStyle("SA-WBCE", "#008a62", "s"),
+    "sa-bce-printed": LineStyle("SA-BCE as printed", "#56b4e9", "<"),
+    "sa-wbce-printed": LineStyle("SA-WBCE as printed", "#66c2a5", ">"),
+    "sa-joint": LineStyle("SA-Joint", "#d55e00", "D"),
+    "sa-adaptive": LineStyle("SA-Adaptive", "#88124a", "*"),
+    "sample-lmmse": LineStyle("Sample LMMSE", "#b08968", "8"),
+    "gmm": LineStyle("GMM", "#5e60ce", "h"),
+    "neural": LineStyle("Neural", "#00a5a5", "3"),
+    "ideal-bound": LineStyle("Genie bound", "#000000", "H"),
 }
-SOURCE_LOOKS = {
-    "vstd": Look("VSTD", "#0060a8", "o"),
-    "vstd-refined": Look("VSTD refined", "#d55e00", "D"),
-    "somp": Look("SOMP", "#e69f00", "v"),
-    "als": Look("ALS", "#008a62", "s"),
-    "ideal": Look("ideal SCSI", "#000000", "*"),
-    "none": Look("no database", "#7f7f7f", "x"),
+SOURCE_STYLES = {
+    "vstd": LineStyle("VSTD", "#0060a8", "o"),
+    "vstd-refined": LineStyle("VSTD refined", "#d55e00", "D"),
+    "somp": LineStyle("SOMP", "#e69f00", "v"),
+    "als": LineStyle("ALS", "#008a62", "s"),
+    "ideal": LineStyle("ideal SCSI", "#000000", "*"),
+    "none": LineStyle("no database", "#7f7f7f", "x"),
 }
-METHOD_LOOKS = {"estimator": ESTIMATOR_LOOKS, "scsi": SOURCE_LOOKS}
-CEILING = Look("Perfect CSI", "#000000", "")
+METHOD_STYLES = {"estimator": ESTIMATOR_STYLES, "scsi": SOURCE_STYLES}
+CEILING = LineStyle("Perfect CSI", "#000000", "")
 
 _FREE_COLOURS = ("#6a3d9a", "#e31a1c", "#17879c", "#4d7000", "#e7298a", "#332288", "#a6761d")
 _FREE_MARKERS = ("p", "d", "1", "+", "2", (4, 1, 0), (6, 2, 0))
@@ -70,44 +70,48 @@ _STROKED = tuple("x+123")
 _STROKES_PT = ((5.2, 1.2), (7.0, 0.6), (5.2, 2.4), (3.2, 0.8), (8.5, 1.4), (8.5, 2.6))
 
 
-def method_looks(dimension: str, names: Iterable[str]) -> list[Look]:
-    """Looks for estimators or SCSI sources; an unknown name chooses its own by its checksum."""
-    names, known = list(names), METHOD_LOOKS[dimension]
-    free: dict[str, Look] = {}
+def method_styles(dimension: str, names: Iterable[str]) -> list[LineStyle]:
+    """Styles for estimators or SCSI sources; an unknown name chooses its own by its checksum."""
+    names, known = list(names), METHOD_STYLES[dimension]
+    free: dict[str, LineStyle] = {}
     size = len(_FREE_MARKERS)
     taken: list[int] = []
     for name in sorted(set(names) - set(known)):
         first, lap = zlib.crc32(name.encode(errors="replace")) % size, len(taken) // size
         used = taken[lap * size :]
         taken.append(next(i % size for i in range(first, first + size) if i % size not in used))
-        free[name] = Look(name, _FREE_COLOURS[(taken[-1] + lap) % size], _FREE_MARKERS[taken[-1]])
+        free[name] = LineStyle(
+            name, _FREE_COLOURS[(taken[-1] + lap) % size], _FREE_MARKERS[taken[-1]]
+        )
     return [known.get(name) or free[name] for name in names]
 
 
-def ordered_looks(count: int) -> list[Look]:
-    """Looks from dark to light, for the values of an axis that is no method."""
+def ordered_styles(count: int) -> list[LineStyle]:
+    """Styles from dark to light, for the values of an axis that is no method."""
     ramp = mpl.colormaps["viridis"]
     return [
-        Look("", mpl.colors.to_hex(ramp(0.8 * i / max(count - 1, 1))), _MARKERS[i % len(_MARKERS)])
+        LineStyle(
+            "", mpl.colors.to_hex(ramp(0.8 * i / max(count - 1, 1))), _MARKERS[i % len(_MARKERS)]
+        )
         for i in range(count)
     ]
 
 
-def line_style(look: Look, variant: int = 0) -> dict[str, Any]:
-    """Keywords for one curve; ``variant`` chooses its dashes and its marker's fill."""
+def line_keywords(style: LineStyle, variant: int = 0) -> dict[str, Any]:
+    """Matplotlib's keywords for one curve; ``variant`` chooses its dashes and its marker's fill."""
     lap, dashes = divmod(variant, len(_DASHES))
     fill = _FILLS[(dashes + lap) % len(_FILLS)]
     size_pt, edge_pt = (
-        {"*": 8.0, "D": 4.4, (4, 1, 0): 8.0, (6, 2, 0): 7.0}.get(look.marker, 5.2),
+        {"*": 8.0, "D": 4.4, (4, 1, 0): 8.0, (6, 2, 0): 7.0}.get(style.marker, 5.2),
         0.8,
     )
-    if look.marker in _STROKED:
+    if style.marker in _STROKED:
         size_pt, edge_pt = _STROKES_PT[_FILLS.index(fill)]
     return {
-        "color": look.colour,
+        "color": style.colour,
         "linestyle": _DASHES[dashes],
         "linewidth": 1.2,
-        "marker": look.marker,
+        "marker": style.marker,
         "markersize": size_pt,
         "markeredgewidth": edge_pt,
         "markerfacecoloralt": "white",

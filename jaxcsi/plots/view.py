@@ -20,7 +20,7 @@ from jaxcsi.plots.choices import (
 )
 from jaxcsi.plots.labels import coordinates_along, describe, name_and_units
 from jaxcsi.plots.source import ROLES, own_dimensions, split_names
-from jaxcsi.plots.style import METHOD_LOOKS
+from jaxcsi.plots.style import METHOD_STYLES
 
 Kind = Literal["curves", "heatmap", "cdf", "ranking", "scatter"]
 
@@ -41,6 +41,7 @@ class View:
         half_width: Its 95 % interval, NaN where there is none; same dimensions.
         limits: The interval's lower and upper end, which for a rate are not symmetric.
         ceiling: What perfect CSI reaches, if the result says; same dimensions.
+        ceiling_upper: The upper end of its interval, NaN where there is none; same dimensions.
         against: The variable on the horizontal axis of a scatter plot; same dimensions.
         x: The horizontal axis.
         y: The vertical axis of a heat map.
@@ -55,6 +56,7 @@ class View:
     half_width: xr.DataArray
     limits: tuple[xr.DataArray, xr.DataArray]
     ceiling: xr.DataArray | None
+    ceiling_upper: xr.DataArray
     against: xr.DataArray | None
     x: str
     y: str | None
@@ -131,6 +133,7 @@ def make_view(dataset: xr.Dataset, request: Request) -> View:
         half_width=half_width,
         limits=(lower, upper),
         ceiling=None if against else data.get(f"{metric}_perfect"),
+        ceiling_upper=data.get(f"{metric}_perfect_upper", values * np.nan),
         against=data[against] if against else None,
         x=x,
         y=y,
@@ -173,7 +176,7 @@ def _arrange(
 ) -> tuple[xr.Dataset, str, str | None, list[str], list[str]]:
     """The data that fits in one figure, with its x, y, lines and panels."""
     x, y, lines, panels = _assign(data[metric], given)
-    for name in [n for n in panels if n not in (*given.get("panels", []), *METHOD_LOOKS)]:
+    for name in [n for n in panels if n not in (*given.get("panels", []), *METHOD_STYLES)]:
         if _is_constant(data, name):  # such as an option of an estimator that is not selected
             data = data.isel({name: 0}, drop=True)
             panels.remove(name)
@@ -230,7 +233,7 @@ def _assign(
         several = sizes[name] > 1
         alone = name == "estimator" and not several
         own = name in own_dimensions(values) and sizes[name] > _EASY_VARIANTS
-        usual = name not in METHOD_LOOKS, sizes[name], name == "snr_db"
+        usual = name not in METHOD_STYLES, sizes[name], name == "snr_db"
         return several, alone, name != "seed", own, numeric, *usual
 
     if not given.get("x") and not free:
@@ -244,7 +247,7 @@ def _assign(
         chosen = "lines" not in given and (not lines or easy)
         (lines if y is None and (chosen or "panels" in given) else panels).append(name)
     if y is None and not lines:
-        lines = [name for name in METHOD_LOOKS if name in free and name != x][:1]
+        lines = [name for name in METHOD_STYLES if name in free and name != x][:1]
     # A method keeps its colour and marker wherever it stands in the list.
     lines.sort(key=lambda name: (name != "estimator", name != "scsi"))
     return x, y, lines, panels

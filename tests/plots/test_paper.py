@@ -10,7 +10,7 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from jaxcsi import InputError, InputWarning, export_result, plot
-from jaxcsi.plots.style import ESTIMATOR_LOOKS
+from jaxcsi.plots.style import ESTIMATOR_STYLES
 from tests.plots.reading import curves, legend
 
 SNR = [0.0, 10.0, 20.0]
@@ -29,7 +29,7 @@ def assert_complete(figure):
 
 @pytest.mark.parametrize(("size", "width", "count"), [("column", 3.5, 12), ("page", 7.16, 3)])
 def test_a_sized_figure_has_everything_on_its_canvas(result, size, width, count):
-    data = result(estimator=list(ESTIMATOR_LOOKS)[:count], scsi=["vstd", "ideal"], snr_db=SNR)
+    data = result(estimator=list(ESTIMATOR_STYLES)[:count], scsi=["vstd", "ideal"], snr_db=SNR)
     figure = plot(data, size=size, panels="scsi")
     assert figure.get_figwidth() == width and len(legend(figure)) == count
     assert not any("ours" in label for label in legend(figure))
@@ -37,7 +37,7 @@ def test_a_sized_figure_has_everything_on_its_canvas(result, size, width, count)
 
 
 def test_a_height_is_kept_or_refused(result):
-    data = result(estimator=list(ESTIMATOR_LOOKS)[:12], snr_db=SNR)
+    data = result(estimator=list(ESTIMATOR_STYLES)[:12], snr_db=SNR)
     assert plot(data, size=(3.5, 3)).get_size_inches().tolist() == [3.5, 3]
     with pytest.raises(InputError, match="needs a height"):
         plot(data, size=(3.5, 1.2))

@@ -5,7 +5,7 @@ import pytest
 
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.plots.results import draw_result
-from jaxcsi.plots.style import ESTIMATOR_LOOKS
+from jaxcsi.plots.style import ESTIMATOR_STYLES
 from tests.plots.reading import curves, data_lines, legend, words
 
 SNR = [0.0, 10.0, 20.0]
@@ -74,10 +74,10 @@ def test_two_estimators_with_equal_values_are_both_named(result):
 
 def test_a_method_looks_the_same_as_a_line_a_panel_or_a_category(result):
     data = result(estimator=["mine", "sa-joint"], snr_db=SNR)
-    look = ESTIMATOR_LOOKS["sa-joint"]
+    style = ESTIMATOR_STYLES["sa-joint"]
     for options in ({}, {"panels": "estimator"}, {"x": "estimator"}):
         last = data_lines(draw_result(data, **options).axes[-1])[-1]
-        assert (last.get_color(), last.get_marker()) == (look.colour, look.marker)
+        assert (last.get_color(), last.get_marker()) == (style.colour, style.marker)
 
 
 def test_rate_has_one_ceiling(result):
@@ -109,11 +109,11 @@ def test_curves_that_are_only_poor_keep_a_linear_scale(result, better):
 
 
 def test_a_long_legend_lies_beside_the_data_and_inside_the_figure(result):
-    data = result(estimator=list(ESTIMATOR_LOOKS), scsi=["vstd", "ideal"], snr_db=SNR)
+    data = result(estimator=list(ESTIMATOR_STYLES), scsi=["vstd", "ideal"], snr_db=SNR)
     figure = draw_result(data, lines=["estimator", "scsi"])
     figure.draw_without_rendering()
     box = figure.legends[0].get_window_extent()
-    assert len(legend(figure)) == 2 * len(ESTIMATOR_LOOKS)
+    assert len(legend(figure)) == 2 * len(ESTIMATOR_STYLES)
     assert figure.axes[0].get_tightbbox().x1 <= box.x0 and box.x1 <= figure.bbox.x1
     assert box.y0 >= 0 and box.y1 <= figure.bbox.y1
 

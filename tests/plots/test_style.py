@@ -8,20 +8,20 @@ import pytest
 from jaxcsi.errors import InputError
 from jaxcsi.plots.results import draw_result
 from jaxcsi.plots.saving import save_figure
-from jaxcsi.plots.style import ESTIMATOR_LOOKS, SOURCE_LOOKS, method_looks
+from jaxcsi.plots.style import ESTIMATOR_STYLES, SOURCE_STYLES, method_styles
 
 
 def test_markers_alone_tell_methods_apart():
     own = [f"mine-{i}" for i in range(7)]
-    for dimension, known in (("estimator", ESTIMATOR_LOOKS), ("scsi", SOURCE_LOOKS)):
-        looks = method_looks(dimension, [*known, *own])
-        assert len({look.marker for look in looks}) == len(looks)
-    many = method_looks("estimator", [f"mine-{i}" for i in range(30)])
-    assert len({(look.colour, look.marker) for look in many}) == 30
+    for dimension, known in (("estimator", ESTIMATOR_STYLES), ("scsi", SOURCE_STYLES)):
+        styles = method_styles(dimension, [*known, *own])
+        assert len({style.marker for style in styles}) == len(styles)
+    many = method_styles("estimator", [f"mine-{i}" for i in range(30)])
+    assert len({(style.colour, style.marker) for style in many}) == 30
 
 
 def test_a_users_estimator_keeps_its_look_in_other_company():
-    assert method_looks("estimator", ["mine"]) == method_looks("estimator", ["omp", "mine"])[1:]
+    assert method_styles("estimator", ["mine"]) == method_styles("estimator", ["omp", "mine"])[1:]
 
 
 @pytest.mark.parametrize(

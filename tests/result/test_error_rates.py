@@ -116,4 +116,22 @@ def test_error_rates_are_drawn_on_a_logarithmic_axis_with_their_own_limits():
     assert axes.get_yscale() == "log" and axes.get_ylim()[0] == pytest.approx(0.01)
     np.testing.assert_array_equal(axes.get_lines()[0].get_ydata(), [0.5, 0.02, np.nan])
     bars = np.array(axes.collections[0].get_segments())[..., 1]
-    np.testing.assert_allclose(bars.T, [values["bler_lower"], values["bler_upper"]], atol=1e-12)
+    np.testing.assert_allclose(bars, [[0.3, 0.6], [0.01, 0.1]], atol=1e-12)
+
+
+@pytest.mark.parametrize("x", ["snr_db", "estimator"])
+@pytest.mark.parametrize("first", [0.0, 0.5])
+def test_a_point_without_errors_is_its_methods_marker_at_the_upper_limit(x, first):
+    coords = {"estimator": ["sa-bce", "sa-joint"], "snr_db": [0, 4], "trial": np.arange(20)}
+    rates = xr.DataArray(np.zeros((2, 2, 20)), coords, name="bler_trials")
+    rates.loc[{"snr_db": 0}] = first
+    figure = jaxcsi.plot(rates.assign_coords(drop=rates.trial), x=x)
+    figure.draw_without_rendering()
+    (axes,), upper = figure.axes, 1 - 0.025 ** (1 / 20)
+    places = {}
+    for line in axes.get_lines():
+        if line.get_marker() in ("o", "D") and np.allclose(line.get_ydata(), upper):
+            places[line.get_marker()] = line.get_transform().transform(line.get_xydata())[-1, 0]
+    assert abs(places["o"] - places["D"]) > 5  # pixels, so that neither hides the other
+    assert axes.get_ylim()[0] < upper < axes.get_ylim()[1]
+    assert figure.legends[0].get_texts()[-1].get_text() == "No errors: upper limit"

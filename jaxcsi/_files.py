@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,8 +10,29 @@ from pathlib import Path
 from jaxcsi.errors import InputError
 
 
+# File systems take 255, and the name of a scratch file is 18 longer.
+_MAX_NAME_BYTES = 237
+
+
+def storable_text(text: str) -> str:
+    r"""``text`` with NUL and what UTF-8 cannot encode spelt out, as files and fonts need it.
+
+    Python holds the bytes of a file name that is not UTF-8 as lone surrogates.
+
+    Example:
+        >>> print(storable_text("caf\udce9\0.npz"))
+        caf\xe9\x00.npz
+    """
+    text = re.sub("[\0\udc80-\udcff]", lambda found: f"\\x{ord(found[0]) % 256:02x}", text)
+    return text.encode(errors="backslashreplace").decode()
+
+
 def check_writable(path: Path) -> None:
     """Refuse, before any work is done, an output path that cannot become a file."""
+    if re.search("[\0\ud800-\udc7f\udd00-\udfff]", str(path)):
+        raise InputError(f"{storable_text(str(path))} cannot be a file's name; choose another.")
+    if len(os.fsencode(path.name)) > _MAX_NAME_BYTES:
+        raise InputError(f"{path}: the name has over {_MAX_NAME_BYTES} bytes; shorten it.")
     if path.is_dir():
         raise InputError(f"{path} is a folder; give a file name.")
     if not path.parent.is_dir():

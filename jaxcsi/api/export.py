@@ -5,12 +5,12 @@ from typing import Any
 
 import xarray as xr
 
-from jaxcsi._files import atomic_path
+from jaxcsi._files import atomic_path, storable_text
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.export import as_csv, as_mat
 from jaxcsi.io.results import as_result
-from jaxcsi.io.write import check_output
+from jaxcsi.io.write import check_output, storable
 from jaxcsi.plots.latex import latex_tables
 from jaxcsi.plots.source import as_dataset
 
@@ -39,10 +39,12 @@ def export_result(
     path = check_output(out, (".csv", ".mat", ".tex"))
     dataset = as_dataset(result) if isinstance(result, xr.DataArray) else as_result(result)
     if path.suffix.lower() == ".tex":
-        content = latex_tables(dataset, metric, select, labels).encode()
+        content = storable_text(latex_tables(dataset, metric, select, labels)).encode()
     elif metric or select or labels:
         raise InputError(f"metric, select and labels are for .tex; {path} gets the whole result.")
+    elif path.suffix.lower() == ".csv":
+        content = as_csv(storable(dataset)).encode()
     else:
-        content = as_csv(dataset).encode() if path.suffix.lower() == ".csv" else as_mat(dataset)
+        content = as_mat(storable(dataset))
     with atomic_path(path) as scratch:
         scratch.write_bytes(content)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxcsi._files import storable_text
 from jaxcsi._versions import stamp
 from jaxcsi.data.site import SiteDatabase
 from jaxcsi.database.table import Database
@@ -50,7 +51,8 @@ def save_database(database: SiteDatabase, out: FileName) -> None:
         "rows": database.array.rows,
         "columns": database.array.columns,
         "subcarrier_spacing": database.subcarrier_spacing_hz,
-        "method": np.bytes_(database.method.encode()),  # of fixed length, as our reader needs
+        # Of fixed length, as our reader needs.
+        "method": np.bytes_(storable_text(database.method).encode()),
     }
     write_arrays(check_output(out, [".nc"]), xr.Dataset(variables, attrs=attrs | stamp("database")))
 

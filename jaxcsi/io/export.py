@@ -11,6 +11,8 @@ import xarray as xr
 from jaxcsi.errors import InputError
 from jaxcsi.result.dataset import without_settings
 
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", re.ASCII | re.IGNORECASE)
+
 
 def as_csv(dataset: xr.Dataset) -> str:
     """A row for each point, with its coordinates, means and intervals."""
@@ -27,7 +29,8 @@ def as_csv(dataset: xr.Dataset) -> str:
 
 def _as_text(label: Any) -> Any:
     """A spreadsheet would run a label that starts like a formula; an apostrophe stops it."""
-    return f"'{label}" if re.match(r"\s*[=+\-@]|[\t\r]", str(label)) else label
+    is_formula = re.match(r"\s*[=+\-@]|[\t\r]", str(label)) and not _NUMBER.fullmatch(str(label))
+    return f"'{label}" if is_formula else label
 
 
 def as_mat(dataset: xr.Dataset) -> bytes:

@@ -1,6 +1,7 @@
 """Writing named arrays as netCDF, MATLAB or NumPy files, whole or not at all."""
 
 import os
+import re
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.io
 import xarray as xr
 
-from jaxcsi._files import atomic_path, check_writable
+from jaxcsi._files import atomic_path, check_writable, storable_text
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName
 
@@ -37,7 +38,7 @@ def write_arrays(path: FileName, dataset: xr.Dataset) -> None:
     netCDF has no complex type that all readers share, so there ``x`` becomes ``x_real`` and
     ``x_imag``. In the other formats attributes become variables.
     """
-    path = check_output(path)
+    path, dataset = check_output(path), storable(dataset)
     suffix = path.suffix.lower()
     flat = {**dataset.attrs, **{str(name): v.values for name, v in dataset.variables.items()}}
     if suffix == ".mat" and any(v.nbytes >= _MAX_MAT_BYTES for v in dataset.variables.values()):
@@ -51,6 +52,31 @@ def write_arrays(path: FileName, dataset: xr.Dataset) -> None:
                 scipy.io.savemat(file, flat, oned_as="column", long_field_names=True)
             else:
                 np.savez(file, **flat)
+
+
+def storable(dataset: xr.Dataset) -> xr.Dataset:
+    """A copy whose text any file can hold: see :func:`storable_text`. In names, ``/`` is ``_``."""
+    taken, renamed = {*dataset.variables, *dataset.dims}, {}
+    for name in sorted(name for name in taken if isinstance(name, str)):
+        allowed = re.sub(r"/|^\.?$", "_", storable_text(name))
+        if allowed != name:
+            while allowed in taken:
+                allowed += "_"
+            taken.add(allowed)
+            renamed[name] = allowed
+    dataset = dataset.rename(renamed).copy()
+    for name, variable in list(dataset.variables.items()):
+        if variable.dtype.kind in "OTU":
+            values = variable.values.ravel().tolist()
+            if (escaped := list(map(_escaped, values))) != values:
+                dataset[name] = variable.dims, np.reshape(escaped, variable.shape), variable.attrs
+    for owner in (dataset, *dataset.variables.values()):
+        owner.attrs = {key: _escaped(value) for key, value in owner.attrs.items()}
+    return dataset
+
+
+def _escaped(value: Any) -> Any:
+    return storable_text(value) if isinstance(value, str) else value
 
 
 def _split_parts(dataset: xr.Dataset) -> xr.Dataset:

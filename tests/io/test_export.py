@@ -34,6 +34,14 @@ def test_csv_has_a_row_for_each_point_and_labels_stay_text(tmp_path):
     assert rows[5] == ['\'=A1, "x"', "15", "-21.5", ""]
 
 
+def test_a_number_among_labels_stays_a_number(tmp_path):
+    labels = ["none", "-10", "-2.5e-07", "-1+A1", "-10\n=A1"]
+    export_result(xr.Dataset({"rate": ("level", range(5))}, {"level": labels}), tmp_path / "r.csv")
+    with (tmp_path / "r.csv").open(newline="") as file:
+        written = [row["level"] for row in csv.DictReader(file)]
+    assert written == [*labels[:3], "'-1+A1", "'-10\n=A1"]
+
+
 def test_csv_of_one_point(tmp_path):
     export_result(RESULT.isel(estimator=0, snr_db=1), tmp_path / "r.csv")
     assert read_csv(tmp_path / "r.csv")[1:] == [["sa-bce", "0", "-5.5", "2.0"]]

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from jaxcsi.errors import InputError
 
-
 # File systems take 255, and the name of a scratch file is 18 longer.
 _MAX_NAME_BYTES = 237
 

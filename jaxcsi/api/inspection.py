@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.figure import Figure
 
+from jaxcsi.api.studies import dry_run
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.plausibility import sample_index
 from jaxcsi.data.plausibility.pilots import pilot_doubts, port_powers
@@ -19,6 +20,7 @@ from jaxcsi.io.arrays import INSPECT_HINT, Arrays, FileName, FileOrArrays, open_
 from jaxcsi.io.channels import read_channels
 from jaxcsi.io.database import load_database
 from jaxcsi.io.reading import Reading, ReadingOptions
+from jaxcsi.io.results import load_result
 from jaxcsi.io.slot import load_slot
 from jaxcsi.io.soundings import open_soundings
 from jaxcsi.io.write import check_output
@@ -38,7 +40,8 @@ class Inspection:
         contents: A line for each array, or for each file of a folder.
         read_as: Sentences on how the source is read, as far as it can be.
         warnings: What looks wrong.
-        refusal: Why it cannot be used as it is, or None.
+        refusal: Why it cannot be used as it is, or None. Channels are held to all the checks of
+            :func:`evaluate` with its default study.
         figure: The delay and angle profile, where there are channels to draw.
     """
 
@@ -66,6 +69,7 @@ class Inspection:
 class _Read(NamedTuple):
     lines: list[str]
     figure: Figure | None = None
+    refusal: str | None = None
 
 
 def inspect_file(
@@ -95,7 +99,7 @@ def inspect_file(
         check_output(out, FORMATS, inputs=[source])
     if isinstance(source, str | os.PathLike) and not Path(source).exists():
         raise InputError(f"{source} does not exist; check the name and the folder.")
-    kind, contents, read, refusal = "channels", [], _Read([]), None
+    kind, contents = "channels", []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", InputWarning)
         try:
@@ -103,7 +107,7 @@ def inspect_file(
                 contents, kind = _contents(arrays), _kind(arrays.with_fields(fields or {}))
             read = _read(kind, source, stated, fields)
         except InputError as error:
-            refusal = str(error).partition(INSPECT_HINT)[0]
+            read = _Read([], refusal=_reason(error))
     doubts = dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, InputWarning))
     if out is not None and read.figure is not None:
         save_figure(read.figure, out)
@@ -112,7 +116,7 @@ def inspect_file(
         contents=tuple(contents),
         read_as=tuple(line for line in read.lines if not any(line[1:] in d for d in doubts)),
         warnings=tuple(doubts),
-        refusal=refusal,
+        refusal=read.refusal,
         figure=read.figure,
     )
 
@@ -145,6 +149,8 @@ def _read(
     kind: str, source: FileOrArrays, reading: Reading, fields: Mapping[str, ArrayLike] | None
 ) -> _Read:
     if kind == "result":
+        if isinstance(source, str | os.PathLike):
+            load_result(source)
         return _Read(["'jaxcsi plot' draws it, and 'jaxcsi export' writes it as a table."])
     if kind == "database":
         site = load_database(source)  # type: ignore[arg-type]
@@ -153,11 +159,19 @@ def _read(
         return _read_slot(source, reading, fields)
     if kind == "soundings":
         with open_soundings(source, reading, fields) as checked:
-            h = checked.rows(sample_index(np.flatnonzero(checked.power)))
-        sample = ChannelSet(
-            position_m=None, h=h, subcarrier_spacing_hz=checked.subcarrier_spacing_hz
-        )
+            lit = np.flatnonzero(checked.power)
+            farthest = lit[np.abs(checked.position_m[lit, :2]).max(axis=1).argmax()]
+            index = np.union1d(sample_index(lit), farthest)
+            sample = ChannelSet(
+                position_m=checked.position_m[index],
+                h=checked.rows(index),
+                subcarrier_spacing_hz=checked.subcarrier_spacing_hz,
+                source="soundings",
+            )
         lines = _describe(sample, len(checked.power), checked.position_m)
+        # Soundings may be too many to hold, so evaluate is asked about a sample of them.
+        if refusal := _refusal_by_evaluate(sample):
+            warnings.warn(refusal, InputWarning, stacklevel=2)
         return _Read([*lines, *checked.notes], draw_profile(sample))
     if fields:
         raise InputError("fields apply to slots and soundings only; leave them out.")
@@ -166,7 +180,20 @@ def _read(
     lines = [f"The format is: {channels.source}.", *_describe(channels, count, channels.position_m)]
     if blocked := np.sum(~channels.values.any(axis=tuple(range(1, channels.values.ndim)))):
         lines.append(f"{blocked} of the channels have no power, and are left out.")
-    return _Read([*lines, *channels.notes], draw_profile(channels))
+    return _Read([*lines, *channels.notes], draw_profile(channels), _refusal_by_evaluate(channels))
+
+
+def _refusal_by_evaluate(channels: ChannelSet) -> str | None:
+    """Ask ``evaluate`` itself, which plans and traces its usual study but computes nothing."""
+    try:
+        dry_run(channels=channels)
+    except InputError as error:
+        return f"'jaxcsi evaluate' refuses it with its default settings: {_reason(error)}"
+    return None
+
+
+def _reason(error: InputError) -> str:
+    return str(error).partition(INSPECT_HINT)[0]
 
 
 def _describe(
@@ -201,7 +228,7 @@ def _read_slot(
             f"{dmrs.num_prb} PRB from block {dmrs.start_crb}, at "
             f"{link.subcarrier_spacing_hz / 1e3:g} kHz, on a {link.array} array.",
             f"The noise power is {_level(slot.noise_var)}, and that of each port is {levels}.",
-            f"Its estimate has the axes ({', '.join(slot.estimate_axes)}).",
+            f"Its estimate, by 'jaxcsi estimate', has the axes ({', '.join(slot.estimate_axes)}).",
             *slot.notes,
         ]
     )

@@ -114,7 +114,7 @@ class Arrays:
     def __init__(self, label: str, contents: Contents, path: Path | None = None) -> None:
         self.label, self.path = label, path
         self._contents = with_joined_parts(contents)
-        self._file_bytes = path.stat().st_size if path else None
+        self._file_bytes = path.stat().st_size if path and path.is_file() else None
         self.names = list(self._contents)
         self._spellings: dict[str, list[str]] = {}
         for name in self.names:

@@ -10,8 +10,11 @@ from jaxcsi.io.reading import Reading
 from jaxcsi.paths import PlanarArray
 
 Places = Int[np.ndarray, "row column *polarisation"]
+Waves = Complex[np.ndarray, "sample row column"]
 
 _SAMPLE_POSITIONS = 64
+# Calibration must gain this much focus, and this share of what is missing, on waves not alike.
+_LEAST_GAIN, _SHARE_MENDED, _ALIKE, _LEAST_PAIRS = 0.1, 0.33, 0.5, 6
 _FOUND, _ASSUMED = "found from the strongest paths", "assumed, as usual for this format"
 _OTHER = {"row": "column", "column": "row", "fastest": "slowest", "slowest": "fastest"}
 # A break in a line of elements: a step whose mean squared departure from the two beside it is
@@ -38,7 +41,7 @@ def grid_from_order(
     waves = _strongest(values) if check else np.zeros((0, values.shape[-1]), complex)
     if reading.polarisations != 2:
         grid, note = _order(label, waves, array, reading.fastest, usual)
-        _check_breaks(label, waves[:, grid])
+        _check_fronts(label, waves[:, grid])
         return grid, note
     index = np.arange(2 * array.size)
     halves = {"slowest": index.reshape(2, -1), "fastest": index.reshape(-1, 2).T}
@@ -50,6 +53,7 @@ def grid_from_order(
     runs = usual_polarisation
     runs = _OTHER[runs] if _sharper(best[_OTHER[runs]], best[runs]) else runs
     grid, note = _order(label, split[runs], array, reading.fastest, usual)
+    _check_calibration(label, split[runs][:, grid])
     reason = _FOUND if _sharper(best[runs], best[_OTHER[runs]]) else _ASSUMED
     return halves[runs].T[grid], f"The polarisation runs {runs} ({reason}). {note}"
 
@@ -83,7 +87,7 @@ def _order(
             fix = f"--array {count}x{run} --fastest column (or {run}x{count} and row)"
             fixes[fix] = _focus(waves.reshape(len(waves), count, run))
     fix = max(fixes, key=lambda each: fixes[each].sum())
-    if _sharper(fixes[fix], focus[fastest], to_warn=True):
+    if _explains(fixes[fix], waves[:, grids[fastest]]):
         warnings.warn(
             f"{label}: the element order looks wrong. As {array} with the {fastest} index "
             f"fastest, one beam holds {focus[fastest].mean():.0%} of the strongest path; with "
@@ -103,7 +107,7 @@ def check_grid(
     waves = _strongest(first.reshape(count, taps, -1)).reshape(-1, rows, columns)
     given = _focus(waves)
     for other in (waves.reshape(-1, columns, rows), waves.mT.reshape(-1, rows, columns)):
-        if _sharper(focus := _focus(other), given, to_warn=True):
+        if _explains(focus := _focus(other), waves):
             warnings.warn(
                 f"{label}: the element order looks wrong. One beam holds {given.mean():.0%} of "
                 f"the strongest path, but {focus.mean():.0%} if the antennas are reshaped with "
@@ -112,14 +116,54 @@ def check_grid(
                 stacklevel=2,
             )
             return
-    _check_breaks(label, waves)
+    _check_fronts(label, waves)
 
 
-def _check_breaks(label: str, waves: Complex[np.ndarray, "sample row column"]) -> None:
-    """Warn if the wave front breaks in the middle of a line, or at every second element.
+def _explains(focus: Float[np.ndarray, " sample"], waves: Waves) -> bool:
+    """Whether another order, with this ``focus``, mends ``waves``, and calibration no better."""
+    if not _sharper(focus, _focus(waves), to_warn=True):
+        return False
+    return bool(focus.mean() > _calibration(waves)[1] - _LEAST_GAIN)
 
-    Either is what two polarisations look like when they are taken for one larger array.
+
+def _calibration(waves: Waves) -> tuple[float, float]:
+    """The mean focus of some waves, as they are and with the phases of another one taken out.
+
+    Phases that belong to the antennas cancel in that, and leave a plane wave. A wave that is much
+    like the other would cancel whatever it is, so such pairs do not count.
     """
+    count = len(waves)
+    pairs = {(one, (one + count // part) % count) for one in range(count) for part in (2, 3)}
+    unlike = [pair for pair in sorted(pairs) if abs(np.vdot(*waves[list(pair)])) ** 2 < _ALIKE]
+    if len(unlike) < _LEAST_PAIRS:
+        return 0.0, 0.0
+    first, second = waves[np.transpose(unlike)]
+    return _focus(first).mean(), _focus(first * np.exp(-1j * np.angle(second))).mean()
+
+
+def _check_calibration(label: str, waves: Waves) -> bool:
+    """Whether each antenna seems to have a fixed phase of its own, of which it warns."""
+    given, calibrated = _calibration(waves)
+    if calibrated - given < max(_LEAST_GAIN, _SHARE_MENDED * (1 - given)):
+        return False
+    warnings.warn(
+        f"{label}: no path is a plane wave. One beam holds {given:.0%} of the strongest path, but "
+        f"{calibrated:.0%} if each antenna is turned by a fixed phase, so the array looks "
+        "uncalibrated. Estimators that use directions lose by that; divide each antenna by its "
+        "own phase.",
+        InputWarning,
+        stacklevel=2,
+    )
+    return True
+
+
+def _check_fronts(label: str, waves: Waves) -> None:
+    """Warn if the wave front is not plane, or breaks in the middle of a line.
+
+    A break is what two polarisations look like when they are taken for one larger array.
+    """
+    if _check_calibration(label, waves):
+        return
     for name, lines in (("row", waves), ("column", waves.mT)):
         size = lines.shape[1]
         if size < 4 or size % 2 or len(lines) < 8:

@@ -33,6 +33,7 @@ class Grid:
         variable: The array, with its axes in the order of ``AXES``.
         saved: The name and length of each axis, in the order of the file.
         first: What messages call the first axis.
+        lengths: What the length of the first axis is likely to be, the likeliest first.
         kept: The part of each axis that is used.
         places: Where each element is on a flat axis of antennas, once that is settled.
     """
@@ -44,6 +45,7 @@ class Grid:
     kept: dict[str, slice]
     notes: tuple[str, ...]
     places: Places | None = None
+    lengths: tuple[int, ...] = ()
 
     def size(self, axis: str) -> int:
         """The length of an axis in the file; 1 if there is none of that name."""
@@ -60,7 +62,8 @@ class Grid:
         parts = values.shape[AXES.index("complex")]
         shape = (self.size("subcarrier"), -1, self.size("column"), self.size("polarisation"), parts)
         values = values.reshape(math.prod(values.shape[:2]), *shape)
-        values = values[..., 0] + 1j * values[..., 1] if parts == 2 else values[..., 0]
+        with np.errstate(invalid="ignore"):  # infinite parts are refused once they are in place
+            values = values[..., 0] + 1j * values[..., 1] if parts == 2 else values[..., 0]
         values = values if self.size("polarisation") == 2 else values[..., 0]
         if self.places is not None:
             values = values[:, :, self.places, 0]
@@ -102,18 +105,27 @@ class Grid:
             yield
         except InputError as error:
             names, shape = zip(*self.saved, strict=True)
+            count = count or next((n for n in self.lengths if n in shape), None)
             guess = guess_axes(shape, names, count, self.reading.array)
+            needs_array = "antenna" in guess and not self.reading.array and tuple(guess) != names
+            if needs_array:
+                guess[guess.index("antenna")] = "column"
             read, meant = (
                 [self.first if name == FIRST else name for name in axes] for axes in (names, guess)
             )
             example = f", such as --axes {','.join(meant)}" if meant != read else " with --axes"
+            if needs_array and meant != read:
+                planar = ",".join(meant).replace("column", "antenna")
+                example += f" for a line of antennas, or --axes {planar} with --array for a panel"
             raise InputError(
                 f"{error} The shape {shape} was read as ({', '.join(read)}); if the axes are "
                 f"in another order, state it{example}."
             ) from None
 
 
-def open_grid(arrays: Arrays, name: str, first: str, reading: Reading) -> Grid:
+def open_grid(
+    arrays: Arrays, name: str, first: str, reading: Reading, lengths: tuple[int, ...] = ()
+) -> Grid:
     """The array ``name``, or the one that the user named, with a header within the limits."""
     name = arrays.main_name(name, reading.variable, any_name=first == FIRST)
     variable = arrays.variable(name, chosen=True)
@@ -136,7 +148,15 @@ def open_grid(arrays: Arrays, name: str, first: str, reading: Reading) -> Grid:
         shape=tuple(variable.shape[n] for n in order),
     )
     saved = tuple(zip(names, shape, strict=True))
-    grid = Grid(variable=variable, saved=saved, first=first, reading=reading, kept={}, notes=())
+    grid = Grid(
+        variable=variable,
+        saved=saved,
+        first=first,
+        reading=reading,
+        kept={},
+        notes=(),
+        lengths=lengths,
+    )
     _check_sizes(grid)
 
     kept = {SKIPPED: slice(1)}

@@ -48,7 +48,8 @@ def load_slot(
     with pointing_to_inspect(source), open_arrays(source, "slot") as arrays:
         reading.refuse(arrays.label, "a slot", ["user_antennas"])
         arrays = with_fields(arrays, reading, fields, _FIELDS)
-        grid = open_grid(arrays, "y", "symbol", reading)
+        listed = math.prod(arrays.variable("dmrs_symbols").shape) if "dmrs_symbols" in arrays else 2
+        grid = open_grid(arrays, "y", "symbol", reading, (SYMBOLS_PER_SLOT, listed, 1))
         rows, occasions = _read_occasions(arrays, grid)
         dmrs = _read_dmrs(arrays, grid, occasions)
         spacing_hz, noise_var = read_spacing_hz(arrays), read_noise_var(arrays)
@@ -99,7 +100,7 @@ def _read_occasions(arrays: Arrays, grid: Grid) -> tuple[np.ndarray, np.ndarray]
     first = arrays.scalar("first_symbol", np.int64) if "first_symbol" in arrays else None
     if "dmrs_symbols" not in arrays:
         if count > 2:
-            with grid.explaining(2):
+            with grid.explaining():
                 raise InputError(
                     f"{label}: y has {count} symbols; give 1 or 2 DMRS symbols, or say in "
                     "dmrs_symbols which OFDM symbols carry pilots."
@@ -109,9 +110,11 @@ def _read_occasions(arrays: Arrays, grid: Grid) -> tuple[np.ndarray, np.ndarray]
     symbols = _read_list(arrays, "dmrs_symbols", _MAX_DMRS_SYMBOLS, "symbols")
     said = f"{label}: dmrs_symbols is {symbols.tolist()}"
     if count not in (len(symbols), SYMBOLS_PER_SLOT) or not len(symbols):
-        raise InputError(
-            f"{said}, but y has {count} symbols; give one for each, or all {SYMBOLS_PER_SLOT} in y."
-        )
+        with grid.explaining():
+            raise InputError(
+                f"{said}, but y has {count} symbols; give one for each, or all "
+                f"{SYMBOLS_PER_SLOT} in y."
+            )
     if len(set(symbols)) < len(symbols) or symbols.min() < 0 or symbols.max() >= SYMBOLS_PER_SLOT:
         raise InputError(f"{said}; they must be distinct, from 0 to {SYMBOLS_PER_SLOT - 1}.")
     rows, symbols = np.argsort(symbols), np.sort(symbols)

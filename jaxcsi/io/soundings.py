@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxcsi.data.plausibility import check_responses, sample_index
+from jaxcsi.data.plausibility.band import check_missing, without_nan
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileOrArrays, open_arrays, pointing_to_inspect
 from jaxcsi.io.axes import FIRST
@@ -85,18 +86,24 @@ def _check(arrays: Arrays, reading: Reading, scratch: IO[bytes]) -> CheckedSound
     noise_var = read_noise_var(arrays) if "noise_var" in arrays else None
     spool = Spool(grid.variable, scratch)
     arrays.warn_of_misspelt(("h", *_FIELDS))
-    check_power(label, spool.power.mean(), noise_var)
+    is_finite = np.isfinite(spool.power).all()
+
+    def stored(index: Int[np.ndarray, " chosen"]) -> Values:
+        return grid.arrange(spool.rows(index, len(index)))
 
     def arranged(index: Int[np.ndarray, " chosen"]) -> Values:
-        return grid.arrange(spool.rows(index, len(index)))
+        return stored(index) if is_finite else without_nan(stored(index))
 
     def powers(rows: Callable[[np.ndarray], Values]) -> Float[np.ndarray, " sounding"]:
         each = (rows(np.array([n])).astype(complex) for n in range(count))
         return np.array([np.vdot(h, h).real / h.size for h in each])
 
+    if not is_finite:
+        check_missing(label, stored, count)
     size = arranged(np.zeros(1, int)).size
-    power = spool.power if size == math.prod(grid.variable.shape[1:]) else powers(arranged)
-    check_power(label, power.mean(), None)
+    is_whole = is_finite and size == math.prod(grid.variable.shape[1:])
+    power = spool.power if is_whole else powers(arranged)
+    check_power(label, power.mean(), noise_var)
     lit = np.flatnonzero(power)
     grid = grid.with_elements(arranged(sample_index(lit, size)))
     band, doubts = check_responses(arrays.label, arranged, lit, position_m)

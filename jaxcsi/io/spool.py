@@ -16,11 +16,11 @@ class Spool:
     """A single-precision copy of ``variable`` in ``scratch``, made in one pass over its file.
 
     A compressed file cannot be read out of order, and MATLAB scatters a row over the whole file.
-    The copy keeps each block's rows together. The pass also checks every value, so bad input
-    fails before any work is done.
+    The copy keeps each block's rows together. The pass also reads every value, so bad input
+    shows before any work is done.
 
     Attributes:
-        power: Each row's mean squared magnitude.
+        power: Each row's mean squared magnitude, which is finite only if all its values are.
     """
 
     def __init__(self, variable: Variable, scratch: IO[bytes]) -> None:
@@ -28,7 +28,7 @@ class Spool:
         self._pieces: list[tuple[int, tuple[range, ...]]] = []
         self.power = np.zeros(variable.shape[0])
         for block in blocks(variable.stored.shape, _BLOCK_ENTRIES):
-            values = variable.numbers(variable.fetch(block), np.complex64)
+            values = variable.numbers(variable.fetch(block), np.complex64, finite=False)
             cuts = [block[axis] for axis in variable.order] + [slice(None)] * len(self._shape)
             spans = tuple(range(size)[cut] for size, cut in zip(self._shape, cuts, strict=False))
             self._pieces.append((scratch.tell(), spans))

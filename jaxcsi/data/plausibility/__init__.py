@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcsi.data.channel_set import ChannelSet
-from jaxcsi.data.plausibility import places, spectrum
-from jaxcsi.data.plausibility.band import Band, find_band
+from jaxcsi.data.plausibility import antennas, places, spectrum
+from jaxcsi.data.plausibility.band import Band, check_missing, find_band, without_nan
 from jaxcsi.data.plausibility.sample import Rows, sample_index, unit_power
 from jaxcsi.errors import InputError, InputWarning
 
@@ -22,6 +22,9 @@ __all__ = ["check_responses", "checked_channels", "sample_index"]
 
 def checked_channels(label: str, channels: ChannelSet) -> ChannelSet:
     """``channels`` without empty subcarriers, and with the doubts about them in their notes."""
+    if channels.h is not None and not np.isfinite(channels.h).all():
+        check_missing(f"{label}: h", channels.h.__getitem__, channels.num_channels)
+        channels = dataclasses.replace(channels, h=without_nan(channels.h))
     given = channels.values, channels.position_m
     if not all(np.isfinite(each).all() for each in given if each is not None):
         raise InputError(f"{label}: the values or their positions hold NaN or infinite values.")
@@ -34,7 +37,10 @@ def checked_channels(label: str, channels: ChannelSet) -> ChannelSet:
         channels = dataclasses.replace(channels, h=band.mend(values))
     else:
         assert channels.delay_s is not None
-        found = [_real_taps(values[sample_index(lit)])]
+        gain = values[sample_index(lit)]
+        # Plane waves that were given as such, and delays by antenna, explain equal gains.
+        is_whole = channels.true_paths is None and channels.delay_s.shape[2:] == (1, 1)
+        found = [_real_taps(gain) or (antennas.copied_or_dead(gain) if is_whole else None)]
         if (position_m := channels.position_m) is not None:
             found += [
                 places.degrees(position_m),
@@ -77,9 +83,10 @@ def check_responses(
     def mended(index: Int[np.ndarray, " chosen"]) -> np.ndarray:
         return band.mend(rows(index))
 
-    # Each of these explains what the next would see.
     found = [
         band.describe(),
+        antennas.copied_or_dead(sample),
+        # Each of these explains what the next would see.
         spectrum.swapped_axes(sample, following if len(lit) > 1 else None)
         or spectrum.jump(sample, band.start)
         or spectrum.conjugated(sample),

@@ -18,6 +18,8 @@ Index = Int[np.ndarray, " lit"]
 
 # A tenth of a degree is 11 km, more than any site.
 _WIDEST_SITE_DEG = 0.1
+# A dense grid moves by whole or half millimetres, within the rounding of single precision.
+_POSITIONER_STEP_M, _ROUNDED_STEP = 0.5e-3, 0.02
 # Two draws at one spot share their beams and, within fading, their power.
 _SAME_BEAMS, _SAME_POWER_DB = 0.5, 6.0
 # From 700 MHz on, this distance or change of delay turns a phase by a good part of a cycle.
@@ -38,6 +40,9 @@ def degrees(position_m: Positions) -> str | None:
     """Whether the positions look like latitudes and longitudes."""
     span, reach = np.ptp(position_m[:, :2], axis=0).max(), np.abs(position_m[:, :2]).max(axis=0)
     if not (0 < span < _WIDEST_SITE_DEG and 10 * span < reach.max() <= 360 and reach.min() <= 90):
+        return None
+    steps = (position_m[:, :2] - position_m[0, :2]) / _POSITIONER_STEP_M
+    if steps.round().any() and np.abs(steps - steps.round()).max() < _ROUNDED_STEP:
         return None
     return (
         f"The positions span only {1e3 * span:.2g} millimetres, so they share a cell. If they "

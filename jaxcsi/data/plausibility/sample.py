@@ -9,6 +9,9 @@ Sample = Complex[np.ndarray, "sample subcarrier *antenna"]
 Rows = Callable[[Int[np.ndarray, " sample"]], Sample]
 
 _SAMPLE_SIZE, _SAMPLE_ENTRIES = 32, 2**22
+# With fewer than two PRBs nothing can be said of a response's shape.
+LEAST_SUBCARRIERS = 24
+_TAIL = 16
 
 
 def sample_index(lit: Int[np.ndarray, " lit"], entries_each: int = 1) -> Int[np.ndarray, " sample"]:
@@ -25,6 +28,11 @@ def unit_power(values: Sample) -> Sample:
             entry = entry.astype(complex) / peak  # raw amplitudes can underflow when squared
             out[...] = entry / np.sqrt(np.mean(np.abs(entry) ** 2))
     return scaled
+
+
+def chance_excess(count: int) -> float:
+    """The share by which a mean of ``count`` noise powers is too high once in ``exp(_TAIL)``."""
+    return float(np.sqrt(2 * _TAIL / count) + _TAIL / count)
 
 
 def by_antenna(values: Sample) -> Complex[np.ndarray, "sample subcarrier antenna"]:

@@ -4,20 +4,28 @@ import numpy as np
 from jaxtyping import Complex
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxcsi.data.plausibility.sample import Sample, by_antenna, delay_bins, power_over_antennas
+from jaxcsi.data.plausibility.sample import (
+    LEAST_SUBCARRIERS,
+    Sample,
+    by_antenna,
+    chance_excess,
+    delay_bins,
+    power_over_antennas,
+    unit_power,
+)
+from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT
 
-# With fewer than two PRBs nothing can be said of a response's shape.
-_LEAST_SUBCARRIERS = 24
 # An impulse response has this share of its power on this share of its taps, at the two ends.
 _IMPULSE_POWER, _IMPULSE_TAPS = 0.8, 1 / 8
 # Another axis is the subcarriers if it is this many times smoother than a rough one.
 _SMOOTHER, _ROUGH = 4.0, 0.02
+# One less the correlation of neighbours is below this on subcarriers, and near 1 on positions.
+_UNRELATED, _GRID_CORNER = 0.4, 256
 # A jump is this many times the fourth largest excess of a step over the steps around it. It is
 # also this share of those steps, and this share of the power, which rounding never reaches.
 _JUMP_FACTOR, _JUMP_SHARE, _LEAST_JUMP = 6.0, 0.2, 1e-4
 # Noise seldom puts its largest step just at mid-band, so less will do there.
 _MID_BAND_FACTOR = 2.5
-_TAIL = 16
 # Delay profiles are cut 35 dB below their peak, and at this many times the noise floor.
 _PROFILE_RANGE, _ABOVE_NOISE = 10**-3.5, 3.0
 # Moments in units of the delay resolution. Below these, a profile is centred or symmetric.
@@ -28,7 +36,7 @@ def impulse_response(sample: Sample) -> str | None:
     """Whether the power sits at the start of the axis, on entries that are hardly related."""
     power = power_over_antennas(by_antenna(sample)).mean(axis=0)
     count = int(_IMPULSE_TAPS * len(power))
-    if len(power) < _LEAST_SUBCARRIERS or _roughness(by_antenna(sample)) < 0.2:
+    if len(power) < LEAST_SUBCARRIERS or _roughness(by_antenna(sample)) < 0.2:
         return None
     if power[:count].sum() + power[-count // 2 :].sum() < _IMPULSE_POWER * power.sum():
         return None
@@ -48,9 +56,9 @@ def swapped_axes(sample: Sample, following: Sample | None) -> str | None:
         return None
     first = sample[..., 0] if sample.ndim == 5 else sample
     others: list[tuple[str, np.ndarray]] = []
-    if first[0, 0].size >= _LEAST_SUBCARRIERS:
+    if first[0, 0].size >= LEAST_SUBCARRIERS:
         others += [("antenna", by_antenna(grid).mT) for grid in (first, first.mT)]
-    if following is not None and len(sample) >= _LEAST_SUBCARRIERS:
+    if following is not None and len(sample) >= LEAST_SUBCARRIERS:
         others.append(("position", by_antenna(np.stack([sample, following], axis=1))))
     for name, lines in others:
         # Unlike a plane wave, a response also keeps its phase from one subcarrier to the next.
@@ -62,10 +70,24 @@ def swapped_axes(sample: Sample, following: Sample | None) -> str | None:
     return None
 
 
+def is_resource_grid(h: Sample) -> bool:
+    """Whether the positions look like the subcarriers of whole PRBs, and those like symbols."""
+    count, size = h.shape[:2]
+    if count % SUBCARRIERS_PER_PRB or (size > SYMBOLS_PER_SLOT and size % SYMBOLS_PER_SLOT):
+        return False
+    grid = unit_power(by_antenna(h[:_GRID_CORNER, :_GRID_CORNER])[None])[0]
+    along_first = 1 - _neighbour_correlation(grid.swapaxes(0, 1)).real.mean()
+    if size == SYMBOLS_PER_SLOT:
+        return bool(np.any(grid != grid[0]) and along_first < _UNRELATED)
+    # Other lengths are common for subcarriers too, but time changes less than frequency does.
+    along_second = 1 - _neighbour_correlation(grid).real.mean() if size > 1 else 0
+    return bool(np.any(grid != grid[0]) and along_second < along_first < _UNRELATED / 4)
+
+
 def jump(sample: Sample, start: int = 0) -> str | None:
     """Whether the responses jump between two subcarriers, which count from ``start``."""
     h, size = by_antenna(sample), sample.shape[1]
-    if size < _LEAST_SUBCARRIERS:
+    if size < LEAST_SUBCARRIERS:
         return None
     turn = np.exp(1j * np.angle(_neighbour_correlation(h))).astype(np.complex64)[:, None, None]
     *steps, around = power_over_antennas(np.roll(h, -1, axis=1) - turn * h).mean(axis=0)
@@ -74,10 +96,7 @@ def jump(sample: Sample, start: int = 0) -> str | None:
     at = int(excess.argmax())
     mid_band = abs(at + 1 - size / 2) <= 1
     factor = _MID_BAND_FACTOR if mid_band else _JUMP_FACTOR
-    # Noise makes a step a mean of so many exponentials, whose tail this bounds at exp(-_TAIL).
-    averaged = h[:, 0].size
-    by_chance = np.sqrt(2 * _TAIL / averaged) + _TAIL / averaged
-    least = max(_JUMP_SHARE, by_chance) * max(usual[at], np.mean(usual))
+    least = max(_JUMP_SHARE, chance_excess(h[:, 0].size)) * max(usual[at], np.mean(usual))
     if excess[at] < max(factor * np.sort(excess)[-4], least, _LEAST_JUMP):
         return None
     found = f"The responses jump between the subcarriers {start + at} and {start + at + 1}"
@@ -91,7 +110,7 @@ def jump(sample: Sample, start: int = 0) -> str | None:
 
 def conjugated(sample: Sample) -> str | None:
     """Whether the delay profiles are mirrored: before zero, with their weak tail in front."""
-    if sample.shape[1] < _LEAST_SUBCARRIERS:
+    if sample.shape[1] < LEAST_SUBCARRIERS:
         return None
     mean, skew = np.array([_delay_moments(response) for response in by_antenna(sample)]).T
     mirrored = np.mean((mean < -_LEAST_MEAN) & (skew < -_LEAST_SKEW)) >= _MOST_POSITIONS

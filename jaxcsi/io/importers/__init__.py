@@ -12,6 +12,15 @@ FORMAT_OPTIONS = (
     *("variable", "axes", "positions", "subcarrier_spacing_hz", "fft_order", "conjugate"),
     *("station", "carrier"),
 )
-# The responses come last, since they take any array that is left.
-_NAMES = ("quadriga", "sionna", "taps", "deepmimo", "deepmimo_v3", "path_list", "responses")
+# The responses come last, since they take any array, or any numbered files, that are left.
+_NAMES = (
+    "quadriga",
+    "sionna",
+    "taps",
+    "deepmimo",
+    "deepmimo_v3",
+    "path_list",
+    "responses",
+    "numbered",
+)
 IMPORTERS = [import_module(f"{__name__}.{name}") for name in _NAMES]

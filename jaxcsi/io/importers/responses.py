@@ -1,14 +1,19 @@
 """Plain frequency responses, with or without ``position`` and ``subcarrier_spacing``."""
 
+import warnings
+
 import numpy as np
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.plausibility import sample_index
-from jaxcsi.errors import InputError
+from jaxcsi.data.plausibility.band import check_missing, without_nan
+from jaxcsi.data.plausibility.spectrum import is_resource_grid
+from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
+from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.io.axes import FIRST
 from jaxcsi.io.fields import count_positions, read_positions, read_spacing_hz
-from jaxcsi.io.grids import open_grid
+from jaxcsi.io.grids import Grid, open_grid
 from jaxcsi.io.importers import FORMAT_OPTIONS
 from jaxcsi.io.reading import Reading
 from jaxcsi.link import Link
@@ -16,6 +21,7 @@ from jaxcsi.link import Link
 OPTIONS = FORMAT_OPTIONS
 # Names from other kinds of file, whose one large array is no response.
 _FOREIGN = ("port", "cell_index", "gain", "delay_s", "a", "tau", "format_version")
+_RESOURCE_GRID = ("subcarrier", "other", "column", "user_antenna", "other")
 
 
 def recognises(arrays: Arrays) -> bool:
@@ -51,8 +57,14 @@ def read(arrays: Arrays, reading: Reading) -> ChannelSet:
         )
     arrays.warn_of_misspelt(("h", "position", "subcarrier_spacing"))
 
-    stored = grid.variable.read(np.complex64)
+    stored = grid.variable.read(np.complex64, finite=False)
+    if not np.isfinite(stored).all():
+        check_missing(grid.variable.label, (h := grid.arrange(stored)).__getitem__, len(h))
+        stored = without_nan(stored)
     h = grid.arrange(stored)
+    is_assumed = reading.axes is None and "subcarrier" not in grid.variable.stored.dims
+    if is_assumed and position_m is None and is_resource_grid(h):
+        _doubt_resource_grid(grid)
     lit = h.reshape(len(h), -1).any(axis=1)
     grid = grid.with_elements(h[sample_index(np.flatnonzero(lit | ~lit.any()), h[0].size)])
     user_antennas = len(h) // count
@@ -64,3 +76,18 @@ def read(arrays: Arrays, reading: Reading) -> ChannelSet:
         source="frequency responses",
         notes=(*notes, *grid.notes),
     )
+
+
+def _doubt_resource_grid(grid: Grid) -> None:
+    """Refuse what is surely one slot's grid, and warn of what may be a shorter or longer one."""
+    names, shape = zip(*grid.saved, strict=True)
+    meant = [*_RESOURCE_GRID[: len(names) - names.count("complex")], *{"complex"} & set(names)]
+    message = (
+        f"{grid.variable.label} has the shape {shape} and is smooth along its first axis, like "
+        "MATLAB's grid of subcarriers, symbols, receive and transmit antennas. For that, give "
+        f"--axes {','.join(meant)}; if it holds {shape[0]} positions of {shape[1]} subcarriers, "
+        f"give --axes {','.join(names)}."
+    )
+    if shape[1] == SYMBOLS_PER_SLOT:
+        raise InputError(message)
+    warnings.warn(message, InputWarning, stacklevel=3)

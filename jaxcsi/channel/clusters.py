@@ -87,7 +87,7 @@ def urban_clusters(
     share = jnp.exp(-unit_delay * (scenario.delay_ratio - 1))
     share *= 10 ** (-tables.CLUSTER_SHADOWING_DB * normal[:, 1] / 10)
     share /= share.sum()
-    scattered_power = 1 / (1 + los * 10 ** (spreads.k_db / 10))
+    scattered_power = 1 / (1 + 10 ** (spreads.k_db / 10)) if los else jnp.ones((), dtype)
     power = scattered_power * share + jnp.where(first, 1 - scattered_power, 0)
 
     def los_scaling(polynomial: tuple[float, ...]) -> Float[Array, ""] | float:

@@ -151,7 +151,7 @@ class Dmrs:
     @property
     def covers(self) -> Covers:
         """Which users share a CDM group and a time code."""
-        labels = 2 * self.group + (self.time_code[:, -1] < 0)
+        labels = 2 * self.group + np.where(self.time_code[:, -1] < 0, 1, 0)
         of_user = np.unique(labels, return_inverse=True)[1]
         code_index = np.array([np.sum(of_user[:n] == cover) for n, cover in enumerate(of_user)])
         members = np.full((of_user.max() + 1, code_index.max() + 1), -1)

@@ -62,7 +62,8 @@ class SlotLayout:
         dmrs = self.dmrs
         mask = np.ones((SYMBOLS_PER_SLOT, dmrs.num_subcarriers), bool)
         for group in range(self.cdm_groups_without_data or dmrs.num_groups):
-            mask[np.ix_(self.dmrs_symbols.ravel(), dmrs.dmrs_type * group + dmrs.pilot_offsets)] = 0
+            subcarriers = dmrs.dmrs_type * group + dmrs.pilot_offsets
+            mask[np.ix_(self.dmrs_symbols.ravel(), subcarriers)] = False
         return mask
 
     @property

@@ -52,7 +52,8 @@ class CodeBlocks:
     @property
     def block_bits(self) -> int:
         """``K'``, a block's length with its CRC and without filler bits."""
-        return (self.size + self.crc.length) // self.count + CRC24B.length * (self.count > 1)
+        total = self.size + self.crc.length
+        return total // self.count + CRC24B.length if self.count > 1 else total
 
     @property
     def lifting(self) -> int:
@@ -67,7 +68,7 @@ class CodeBlocks:
         """``E`` of each block: all get whole elements, and the last get those left over."""
         each, spare = divmod(self.num_elements, self.count)
         per_element = self.num_layers * self.mcs.bits_per_symbol
-        return [per_element * (each + (n >= self.count - spare)) for n in range(self.count)]
+        return [per_element * each] * (self.count - spare) + [per_element * (each + 1)] * spare
 
     @functools.cached_property
     def code(self) -> Code:

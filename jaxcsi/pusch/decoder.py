@@ -1,10 +1,10 @@
 """A layered sum-product decoder that stops as soon as a block is right.
 
-Each row of the base graph is a layer: its ``Z`` checks share no bit, so they are updated at once,
-and the next row already works with their result. That needs half the iterations of flooding.
+The ``Z`` checks in a row of the base graph share no bit, so they are updated at once, and the
+next row already works with their result. That needs half the iterations of flooding.
 
 A column's belief is not kept in one place. Each entry stores the belief as it left it, in its own
-rotation, and the column's next entry reads it from there. So a layer reads contiguous slices and
+rotation, and the column's next entry reads it from there. So a row reads contiguous slices and
 writes one contiguous block, with no scatter.
 """
 
@@ -34,13 +34,13 @@ class _Schedule(NamedTuple):
 
     Attributes:
         entries: The column and shift of each entry. Padding has the column after the last.
-        reads: For the core layers and for the others, the earlier entry to read and by how much to
+        reads: For the core rows and for the others, the earlier entry to read and by how much to
             rotate it.
         latest: For each column, its last entry and the rotation that undoes that entry's shift.
     """
 
     entries: Int[np.ndarray, "entry 2"]
-    reads: list[Int[np.ndarray, "layer degree 2"]]
+    reads: list[Int[np.ndarray, "row degree 2"]]
     latest: Int[np.ndarray, "column 2"]
 
 
@@ -76,10 +76,10 @@ def decode(
         state, count, _ = loop
         first = 0
         for reads in schedule.reads:
-            layers, degree, _ = reads.shape
-            starts = first + degree * np.arange(layers, dtype=np.int32)
-            state, _ = jax.lax.scan(_update_layer, state, (jnp.asarray(starts), jnp.asarray(reads)))
-            first += layers * degree
+            rows, degree, _ = reads.shape
+            starts = first + degree * np.arange(rows, dtype=np.int32)
+            state, _ = jax.lax.scan(_update_row, state, (jnp.asarray(starts), jnp.asarray(reads)))
+            first += rows * degree
         word = decided(state)
         # With the CRC alone, every iteration would be one more chance to pass by accident.
         done = accept(word[: code.data_columns].ravel()) & ~check_sums(code.rows[:1], word).any()
@@ -93,10 +93,10 @@ def decode(
     return bits, accept(bits)
 
 
-def _update_layer(
-    state: _State, layer: tuple[Int[Array, ""], Int[Array, "degree 2"]]
+def _update_row(
+    state: _State, row: tuple[Int[Array, ""], Int[Array, "degree 2"]]
 ) -> tuple[_State, None]:
-    start, reads = layer
+    start, reads = row
     old = jax.lax.dynamic_slice_in_dim(
         state.message, start, len(reads), allow_negative_indices=False
     )

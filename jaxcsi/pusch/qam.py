@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 def modulate(bits: Bool[Array, "*batch bit"]) -> Complex[Array, "*batch"]:
     """The symbols of mean power 1 whose 2, 4, 6 or 8 bits are on the last axis."""
-    signs = [1 - 2 * bits[..., n].astype(jnp.float32) for n in range(bits.shape[-1])]
+    signs = [jnp.where(bit, np.float32(-1), 1) for bit in jnp.unstack(bits, axis=-1)]
     return jax.lax.complex(_level(signs[::2]), _level(signs[1::2]))
 
 
@@ -63,7 +63,7 @@ def _level(signs: list[Array]) -> Array:
 def _levels(bits_per_symbol: int) -> tuple[Bool[np.ndarray, "level bit"], list[float]]:
     """The bits and the value of each level of one part."""
     labels = np.array(list(itertools.product([False, True], repeat=bits_per_symbol // 2)))
-    return labels, _level(list(1.0 - 2.0 * labels.T)).tolist()
+    return labels, _level(list(np.where(labels.T, -1.0, 1.0))).tolist()
 
 
 def _log_sum_exp(terms: Iterable[Array]) -> Array:

@@ -11,7 +11,9 @@ from jaxcsi.programs.batching import by_platform
 
 Matrices = Float[Array, "*batch n n"]
 
-# OpenBLAS factors fewer than 128 rows without starting its threads, which would fight XLA's.
+# OpenBLAS factors fewer than 128 rows without starting its threads, which would fight XLA's. With
+# whole matrices, sa-bce takes 1.4 times as long under a plain jit and sa-wbce 1.3 times (the
+# paper's size, two cores), and on a busy machine about three times.
 _LARGEST_BLOCK = 63
 # Beyond this LAPACK's fewer operations outweigh the cost of its threads.
 _LARGEST_BLOCKED = 512
@@ -63,12 +65,8 @@ def _by_bordering(matrix: Matrices) -> Matrices:
     """
     size = matrix.shape[-1]
     border = np.kron([[0, 1], [1, float(jnp.finfo(matrix.dtype).max) / 2]], np.eye(size))
-    bordered = _padded(matrix, 2 * size) + jnp.asarray(border, matrix.dtype)
-    return _cholesky(bordered)[..., size:, :size].mT
-
-
-def _padded(matrix: Matrices, size: int) -> Matrices:
-    return jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, size - matrix.shape[-1])] * 2)
+    padded = jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [(0, size)] * 2)
+    return _cholesky(padded + jnp.asarray(border, matrix.dtype))[..., size:, :size].mT
 
 
 def _cholesky(matrix: Matrices) -> Matrices:

@@ -16,6 +16,7 @@ from jaxcsi.channel.rays import Rays, subcluster_of_ray
 from jaxcsi.channel.scenarios import PROFILES, TABLES
 from jaxcsi.channel.tables import MACRO, RAY_OFFSETS, RAYS_PER_CLUSTER, Profile, Scenario
 from jaxcsi.errors import InputError, choose
+from jaxcsi.linalg.magnitude import amplitude
 from jaxcsi.linalg.phasor import cosine, phasor, sine
 
 SPEED_OF_LIGHT_M_PER_S = 299_792_458.0
@@ -156,14 +157,12 @@ def draw_rays(
     if velocity_m_per_s is not None:
         velocity_m_per_s = _vector("velocity_m_per_s", velocity_m_per_s).astype(dtype)
         doppler_hz = (arrival * velocity_m_per_s).sum(-1) / wavelength_m
-    # An absent direct path would give the root an infinite slope.
-    amplitude = jnp.sqrt(jnp.where(power > 0, power, 1)) * (power > 0)
     return Rays(
         delay_s=clusters.delay_s[:, None] + clusters.subcluster_delay_s,
         cos_vertical=departure[:, 2],
         cos_horizontal=departure[:, 1],
         power=power,
-        gain=amplitude * unit_gain,
+        gain=amplitude(power) * unit_gain,
         doppler_hz=doppler_hz,
     )
 

@@ -15,6 +15,8 @@ from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
 from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.errors import choose
 from jaxcsi.linalg import rounding
+from jaxcsi.linalg.eig import eigh
+from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import cosine
 
 METHODS = ("nearest", "linear", "wiener")
@@ -84,7 +86,7 @@ def _wiener_weights(
     to_occasions = between_symbols[:, layout.dmrs_symbols].mean(-1)
     among_occasions = to_occasions[layout.dmrs_symbols].mean(1)
 
-    spread, mode = jnp.linalg.eigh(among_occasions)
+    spread, mode = eigh(among_occasions)
     error = _relative_error(spread, mode, h_hat, noise_var) + rounding.DIAGONAL(h_hat) * spread[-1]
     return (to_occasions @ mode / (jnp.maximum(spread, 0) + error)) @ mode.T
 
@@ -102,8 +104,8 @@ def _relative_error(
     """
     if len(h_hat) == 1:
         return jnp.zeros((), spread.dtype)
-    power = jnp.mean(jnp.abs(h_hat) ** 2) + jnp.finfo(spread.dtype).tiny
-    in_weakest = jnp.mean(jnp.abs(jnp.tensordot(mode[:, 0], h_hat, 1)) ** 2) / power
+    power = jnp.mean(squared_magnitude(h_hat)) + jnp.finfo(spread.dtype).tiny
+    in_weakest = jnp.mean(squared_magnitude(jnp.tensordot(mode[:, 0], h_hat, 1))) / power
     share = spread[0] / spread.mean()
     error = (in_weakest - share) / jnp.maximum(1 - share, rounding.DIAGONAL(h_hat))
     error = jnp.clip(error, 0, jnp.minimum(noise_var / power, 1 - rounding.DIAGONAL(h_hat)))

@@ -1,8 +1,12 @@
-"""Eigenvalues and eigenvectors of a general complex matrix, on every platform.
+"""Eigenvalues and eigenvectors, on every platform and with finite derivatives.
 
 JAX's own ``eig`` serves the CPU and CUDA. It has no TPU rule, and ``jax.export`` refuses it for
 CUDA, so there the shifted QR algorithm (Golub and Van Loan, *Matrix Computations*, chapter 7) is
 written out.
+
+With ``A V = V diag(values)`` and ``C = V^-1 dA V``, the values change by the diagonal of ``C``, and
+vector ``j`` by ``sum_i v_i C_ij / (value_j - value_i)``. Equal values, such as the zeros of a
+padded matrix, do not determine their vectors, so their terms are left out of that sum.
 """
 
 from collections.abc import Sequence
@@ -12,22 +16,59 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, Complex, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jaxcsi._tracing import full_precision
 
 Square = Complex[Array, "n n"]
 Eigenpairs = tuple[Complex[Array, " n"], Square]
+Symmetric = Float[Array, "n n"]
 
 # An eigenvalue takes two or three sweeps. LAPACK too tries an odd shift after ten.
 _MAX_SWEEPS_PER_EIGENVALUE = 40
 _SWEEPS_TO_ODD_SHIFT = 10
 
 
+@jax.custom_jvp
 def eig(matrix: Square) -> Eigenpairs:
-    """Eigenvalues, in no set order, and the unit right eigenvectors as columns."""
+    """Eigenvalues, in no set order, and the unit right eigenvectors as columns.
+
+    A vector's phase is arbitrary, and its derivative is that of a phase which does not turn.
+    """
     values, vectors = _EIG.bind(matrix)
     return values, vectors
+
+
+@jax.custom_jvp
+def eigh(matrix: Symmetric) -> tuple[Float[Array, " n"], Symmetric]:
+    """Rising eigenvalues of a symmetric matrix, and its orthonormal eigenvectors as columns."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@eig.defjvp
+@full_precision
+def _eig_slope(matrix: tuple[Square], change: tuple[Square]) -> tuple[Eigenpairs, Eigenpairs]:
+    values, vectors = eig(*matrix)
+    coupling = jnp.linalg.inv(vectors) @ change[0] @ vectors
+    turn = vectors @ (coupling * _inverse_gaps(values))
+    turn -= vectors * jnp.sum(vectors.conj() * turn, axis=0)  # the length stays 1
+    return (values, vectors), (jnp.diag(coupling), turn)
+
+
+@eigh.defjvp
+@full_precision
+def _eigh_slope(matrix: tuple[Array], change: tuple[Array]) -> tuple[Eigenpairs, Eigenpairs]:
+    values, vectors = eigh(*matrix)
+    coupling = vectors.T @ (change[0] + change[0].T) @ vectors / 2
+    return (values, vectors), (jnp.diag(coupling), vectors @ (coupling * _inverse_gaps(values)))
+
+
+def _inverse_gaps(values: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:
+    """``1 / (value_j - value_i)``, or zero where only rounding tells the two apart."""
+    gap = values - values[:, None]
+    distinct = jnp.abs(gap) > jnp.finfo(values.dtype).eps * jnp.abs(values).max()
+    return jnp.where(distinct, 1 / jnp.where(distinct, gap, 1), 0)
 
 
 def _lower(
@@ -48,9 +89,9 @@ def _lower_for_cuda(
 # the CPU from tracing the written-out algorithm.
 _EIG = Primitive("jaxcsi_eig")
 _EIG.multiple_results = True
-_EIG.def_impl(jax.jit(eig))
+_EIG.def_impl(jax.jit(_EIG.bind))
 _EIG.def_abstract_eval(lambda matrix: (matrix.update(shape=matrix.shape[:-1]), matrix))
-batching.primitive_batchers[_EIG] = lambda x, axes: (eig(jnp.moveaxis(x[0], axes[0], 0)), (0, 0))
+batching.primitive_batchers[_EIG] = lambda x, at: (_EIG.bind(jnp.moveaxis(x[0], at[0], 0)), (0, 0))
 mlir.register_lowering(_EIG, partial(_lower, native=False))
 mlir.register_lowering(_EIG, partial(_lower, native=True), platform="cpu")
 mlir.register_lowering(_EIG, _lower_for_cuda, platform="cuda")
@@ -73,7 +114,7 @@ def _hessenberg(matrix: Square) -> tuple[Square, Square]:
     def reflect(k: int, state: tuple[Square, Square]) -> tuple[Square, Square]:
         h, q = state
         v = jnp.where(index > k, h[:, k], 0)
-        v += (index == k + 1) * jnp.linalg.norm(v) * jnp.exp(1j * jnp.angle(v[k + 1]))
+        v = v.at[k + 1].add(jnp.linalg.norm(v) * jnp.exp(1j * jnp.angle(v[k + 1])))
         length = jnp.linalg.norm(v)
         v /= jnp.where(length > 0, length, 1)
         h -= 2 * jnp.outer(v, v.conj() @ h)
@@ -102,7 +143,7 @@ def _schur(hessenberg: Square, basis: Square) -> tuple[Square, Square]:
         shift = _wilkinson_shift(h, last)
         # Wilkinson's shift stalls on a cyclic permutation, whose eigenvalues fill the circle.
         stalled = sweeps % _SWEEPS_TO_ODD_SHIFT == _SWEEPS_TO_ODD_SHIFT - 1
-        shift += stalled * (0.6 + 0.45j) * jnp.abs(h[last, last - 1])
+        shift += jnp.where(stalled, (0.6 + 0.45j) * jnp.abs(h[last, last - 1]), 0)
         active = (index[:, None] <= last) & (index <= last)
         q, r = jnp.linalg.qr(jnp.where(active, h - shift * identity, identity))
         h = jnp.where(active, jnp.triu(r @ q, -1) + shift * identity, jnp.triu(q.conj().T @ h))
@@ -135,7 +176,7 @@ def _triangle_eigenvectors(triangle: Square) -> Square:
         row = size - 1 - step
         gap = values - values[row]
         solved = triangle[row] @ x / jnp.where(jnp.abs(gap) < eps, eps, gap)
-        x = x.at[row].set(jnp.where(index > row, solved, index == row))
+        x = x.at[row].set(jnp.where(index > row, solved, 0)).at[row, row].set(1)
         return x / jnp.maximum(jnp.abs(x[row]), 1)  # equal eigenvalues would overflow
 
     return jax.lax.fori_loop(0, size, substitute, jnp.zeros_like(triangle))

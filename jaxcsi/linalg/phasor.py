@@ -6,7 +6,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.programs.batching import by_platform, map_leading
+from jaxcsi.linalg.materialise import materialise
+from jaxcsi.programs.batching import by_platform
 
 
 @jax.jit
@@ -35,29 +36,20 @@ def phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return jax.lax.complex(cosine(cycles), sine(cycles))
 
 
-def stored_phasor(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """:func:`phasor` for a table that is read many times."""
-    return jax.lax.complex(*_stored_parts(cycles))
+def cycles_of(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The phase in cycles. Zero has no phase, and gets 0 with the slope 0."""
+    return jnp.angle(jnp.where(z == 0, 1, z)) / (2 * jnp.pi)
 
 
-def _stored_parts(cycles: Float[Array, "*shape"]) -> Float[Array, "2 *shape"]:
-    """The cosine and the sine.
-
-    A loop makes XLA store them on a CPU. Fused into its readers, an entry would be computed at
-    every read, which an accelerator can better afford than a loop.
-    """
-
-    def in_a_loop() -> Float[Array, "2 *shape"]:
-        lags, within = jnp.array([0, 0.25], cycles.dtype), cycles - jnp.round(cycles)
-        return map_leading(lambda lag: cosine(within - lag), lags, width=1)
-
-    return by_platform(cpu=in_a_loop, accelerator=lambda: jnp.stack([cosine(cycles), sine(cycles)]))
+def phasor_table(cycles: Float[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """:func:`phasor`, computed once for a table that is read many times."""
+    return jax.lax.complex(*materialise((cosine(cycles), sine(cycles))))
 
 
 def vandermonde(cycles: Float[Array, " column"], size: int) -> Complex[Array, "size column"]:
     """``exp(j 2 pi n cycles)`` for ``n < size``."""
     step, n = _fine_and_coarse(size, cycles.dtype)
-    fine, coarse = jnp.split(stored_phasor(n[:, None] * cycles), [step])
+    fine, coarse = jnp.split(phasor_table(n[:, None] * cycles), [step])
     return (coarse[:, None] * fine).reshape(-1, cycles.size)[:size]
 
 
@@ -73,8 +65,8 @@ def faded_tones(
     It is written in real numbers, which a CPU vectorises and complex ones not.
     """
     step, n = _fine_and_coarse(size, cycles.dtype)
-    parts = _stored_parts(n[:, None] * cycles)
-    (a, b), (c, d) = parts[:, :step], parts[:, step:, None]
+    cos, sin = materialise((cosine(n[:, None] * cycles), sine(n[:, None] * cycles)))
+    a, b, c, d = cos[:step], sin[:step], cos[step:, None], sin[step:, None]
     spread = 1 + (n[step:, None] + n[:step])[..., None] ** 2 * (2 * (jnp.pi * jitter) ** 2)
     real, imag = ((x / spread).reshape(-1, cycles.size) for x in (a * c - b * d, a * d + b * c))
     return jax.lax.complex(jnp.inner(weight, real), jnp.inner(weight, imag))[..., :size]

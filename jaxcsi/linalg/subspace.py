@@ -1,12 +1,44 @@
-"""The leading subspace of a spatially smoothed tensor, without forming the smoothed matrix."""
+"""The leading subspace of a spatially smoothed tensor, without forming the smoothed matrix.
+
+The columns of the smoothed matrix ``X_S`` are all windows of ``(K_1, K_2, K_3)`` subcarriers, rows
+and columns in the soundings. Its left singular vectors are the eigenvectors of ``G = X_S X_S^H``::
+
+    G[(c, n, r), (d, m, s)] = sum_{w, i, j, l} h_w[n + i, r + j, c + l] h_w[m + i, s + j, d + l]^*
+
+where ``w`` is the sounding and ``(i, j, l)`` the window's place. Windows overlap, so entries share
+most of their terms. :func:`smoothed_gram` takes the sum one axis at a time:
+
+1. Rows. The places ``j`` are few, and count as further soundings. The array's column ``c`` is then
+   a matrix ``x_c``, with a row for each (subcarrier, row in the window).
+2. Subcarriers. The sum over ``i`` adds the squares of ``K_1`` subcarriers that lie along the
+   diagonal of ``x_c x_d^H``. Call it ``B(c, d)``. One step down a diagonal adds one term and drops
+   one, so it is a sliding sum.
+3. Columns. Block ``(c, d)`` of ``G`` is ``sum_l B(c + l, d + l)``. If windows could overhang both
+   ends of the array, it would be the correlation ``R(c - d)`` of all columns, which takes one
+   product for each bin of a DFT over the columns. The overhang at the first column is then taken
+   off: it is nothing for ``c = 0`` or ``d = 0``, and grows by ``B(c, d)`` from block ``(c, d)`` to
+   block ``(c + 1, d + 1)``.
+4. The average. Data that are reversed and conjugated hold the same tones, so the result is
+   ``(G + J G^* J) / 2``, with ``J`` the reversal. Any term ``A`` of ``G`` may therefore be replaced
+   by ``J A^* J``. That turns the overhang at the last column into one at the first column of the
+   reversed data, and step 3 takes off both at once.
+5. Real numbers. ``Re G`` is symmetric and ``Im G`` antisymmetric, so the steps carry only
+   ``P = Re G + Im G``, at half the cost. Put ``Re G = (P + P^T) / 2`` and ``Im G = (P - P^T) / 2``
+   into the average, and that into ``Re + Im J``, the real form of ``real_form.py``. It gives
+   ``(S + S^T) / 4`` with ``S = P - J P + (P + J P) J``.
+
+With ``X_S X_S^H`` as one plain product, VSTD takes 2.6 times as long at the paper's size.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg.phasor import stored_phasor
+from jaxcsi.linalg.eig import eigh
+from jaxcsi.linalg.phasor import phasor_table
 from jaxcsi.linalg.real_form import from_real_basis, join, split
 from jaxcsi.programs.batching import by_platform, map_items
 
@@ -14,8 +46,7 @@ Tensor = Complex[Array, "snapshot subcarrier row column"]
 Window = tuple[int, int, int]
 Planes = Float[Array, "*column real_imag snapshot subcarrier*row"]
 Block = Float[Array, "k1*k2 k1*k2"]
-# A block for each pair of a window's columns. Re + Im holds a whole Hermitian matrix, and costs
-# half of the complex product.
+# P = Re G + Im G, as a block for each pair of a window's columns.
 Packed = Float[Array, "k3 k3 k1*k2 k1*k2"]
 Rows = Float[Array, "vector k"]
 Subspace = Float[Array, "k1 k2 k3 count"]
@@ -28,11 +59,9 @@ _OVERSAMPLING = 8
 def smoothed_gram(h: Tensor, smoothing: Window) -> Float[Array, "k k"]:
     """Real form of ``X_S X_S^H``, averaged forwards and backwards; ``k = K_1 K_2 K_3``.
 
-    The columns of ``X_S`` are all windows of size ``smoothing`` in ``h``, flattened in the order
-    (column, subcarrier, row). Sliding a window along an axis slides along the block diagonals of
-    the product, so most sums follow from their neighbours.
+    A window is flattened in the order (column, subcarrier, row).
     """
-    planes = _row_windows(h / 2, smoothing[1])  # the real form adds up four times the matrix
+    planes = _row_windows(h / 2, smoothing[1])  # the 1 / 4 of step 5
     packed = by_platform(
         cpu=lambda: _block_by_block(planes, smoothing),
         accelerator=lambda: _all_blocks(planes, smoothing),
@@ -56,7 +85,7 @@ def demodulated(
 ) -> Complex[Array, "k2 k3 count"]:
     """Each column of ``U M``, matched along the subcarriers to its tone about their centre."""
     centred = jnp.arange(len(v), dtype=v.dtype) - (len(v) - 1) / 2
-    tone = stored_phasor(centred[:, None] * jnp.tile(cycles, 2))[:, None, None]
+    tone = phasor_table(centred[:, None] * jnp.tile(cycles, 2))[:, None, None]
     parts = v @ split(m)
     even, odd = (join(jnp.sum(x * parts, axis=0)) for x in (tone.real, tone.imag))
     # The real basis reverses the window, which conjugates a centred tone.
@@ -74,21 +103,21 @@ def shifted_product(v: Subspace) -> Complex[Array, "count count"]:
 
 
 def _row_windows(h: Tensor, k2: int) -> Planes:
-    """Each column's windows of ``k2`` rows and all subcarriers, as further snapshots."""
+    """Step 1: each column's windows of ``k2`` rows and all subcarriers, as further snapshots."""
     planes = jnp.stack([h.real, h.imag]).transpose(4, 0, 1, 2, 3)
     windows = [planes[..., row : row + k2] for row in range(h.shape[2] - k2 + 1)]
     return jnp.concatenate(windows, axis=2).reshape(len(planes), 2, -1, h.shape[1] * k2)
 
 
 def _as_left(planes: Planes) -> Float[Array, "*column subcarrier*row+1 part"]:
-    """The factor whose product with other planes is Re + Im, padded for :func:`_as_diagonals`."""
+    """``x`` as the factor that gives Re + Im of ``x y^H``, padded for :func:`_as_diagonals`."""
     real, imag = jnp.moveaxis(planes, -3, 0)
     left = jnp.concatenate([real + imag, imag - real], axis=-2).mT
     return jnp.pad(left, [(0, 0)] * (left.ndim - 2) + [(0, 1), (0, 0)])
 
 
 def _all_blocks(planes: Planes, smoothing: Window) -> Packed:
-    """Every block from one product, and the sums over subcarriers from another."""
+    """Steps 2 and 3 as plain sums: two large products, and no loop for an accelerator."""
     k1, k2, k3 = smoothing
     columns, *_, size = planes.shape
     factors = _as_left(planes), planes.reshape(columns, -1, size)
@@ -100,12 +129,7 @@ def _all_blocks(planes: Planes, smoothing: Window) -> Packed:
 
 
 def _block_by_block(planes: Planes, smoothing: Window) -> Packed:
-    """Blocks with the average of :func:`_all_blocks`, for a sixth of the arithmetic.
-
-    If windows could overhang the first and last column, the matrix would be block Toeplitz. What
-    they would add grows by one product with each step down a block diagonal. In the average, the
-    last columns count as the first ones of the data read backwards.
-    """
+    """Steps 3 and 4: the same average as :func:`_all_blocks`, for a sixth of the arithmetic."""
     k3 = smoothing[2]
     toeplitz = _blocks_by_lag(planes, smoothing)[np.arange(k3)[:, None] - np.arange(k3) + k3 - 1]
     if k3 == 1:
@@ -124,7 +148,7 @@ def _block_by_block(planes: Planes, smoothing: Window) -> Packed:
 
 
 def _blocks_by_lag(planes: Planes, smoothing: Window) -> Float[Array, "2*k3-1 k1*k2 k1*k2"]:
-    """The correlation of all columns, from one product for each bin of their padded DFT."""
+    """``R`` of step 3 at each lag, as the inverse DFT of each bin's ``B``."""
     columns, k3 = len(planes), smoothing[2]
     angle = 2 * np.pi * np.outer(np.fft.fftfreq(columns + k3 - 1), np.arange(columns))
     cos, sin = np.cos(angle), np.sin(angle)
@@ -133,13 +157,14 @@ def _blocks_by_lag(planes: Planes, smoothing: Window) -> Float[Array, "2*k3-1 k1
     spectrum = jax.lax.map(lambda x: _smoothed_product(_as_left(x), x, smoothing), bins)
     inverse = np.hstack([cos[:, :k3], sin[:, 1:k3]]).T.astype(planes.dtype) / len(bins)
     even, odd = jnp.split(jnp.tensordot(inverse, spectrum, 1), [k3])
-    # The sine's part needs Re - Im, the transpose, for which the average takes the reversal too.
+    # Re + Im of exp(j a) B is cos(a) (Re B + Im B) + sin(a) (Re B - Im B), and only the first
+    # bracket is at hand. Replacing the sine's term as in step 4 makes the second J (Re B + Im B) J.
     odd = odd[:, ::-1, ::-1]
     return jnp.concatenate([(even[1:] - odd)[::-1], even[:1], even[1:] + odd])
 
 
 def _smoothed_product(left: Float[Array, "n+1 part"], right: Planes, smoothing: Window) -> Block:
-    """The sum of the product's square windows of ``k1`` subcarriers along its diagonal."""
+    """Step 2: ``B``, the sum of the product's squares of ``k1`` subcarriers along its diagonal."""
     (k1, k2, _), size = smoothing, right.shape[-1]
     diagonals = _as_diagonals(left @ right.reshape(-1, size), k2)
     return _from_diagonals(_sliding_sums(diagonals, k1), k2, size)
@@ -176,7 +201,7 @@ def _sliding_sums(rows: Float[Array, "n m"], count: int) -> Float[Array, "count 
 
 
 def _averaged_real_form(packed: Packed) -> Float[Array, "k k"]:
-    """``S + S^T`` with ``S = P - J P + (P + J P) J``, where ``J`` is the reversal."""
+    """Step 5: ``S + S^T``."""
     k3, _, size, _ = packed.shape
 
     def row_of_s(c: Array) -> Array:
@@ -200,18 +225,36 @@ def leading_eigenpairs(
     """
     width = count + _OVERSAMPLING
     if 2 * width >= len(gram):
-        values, vectors = jnp.linalg.eigh(gram)
+        values, vectors = eigh(gram)
     else:
         # For such vectors a sample of the columns is as good as a product with random ones.
         sample = np.sort(np.random.default_rng(0).permutation(len(gram))[:width])
-        start = gram[sample] - shift * (np.arange(len(gram)) == sample[:, None])
+        start = gram[sample] - jnp.where(np.arange(len(gram)) == sample[:, None], shift, 0)
 
         def iterate(_: int, state: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
-            basis = jnp.linalg.qr(state[1].T)[0].T
+            basis = _orthonormal(state[1])
             return basis, basis @ gram.T - shift * basis
 
         basis, image = jax.lax.fori_loop(0, iterations, iterate, (start, start))
-        values, rotation = jnp.linalg.eigh(basis @ image.T)
+        values, rotation = eigh(basis @ image.T)
         values += shift
         vectors = basis.T @ rotation
     return values[::-1][:count], vectors[:, ::-1][:, :count]
+
+
+@jax.custom_jvp
+def _orthonormal(rows: Rows) -> Rows:
+    """Some orthonormal basis of the rows' span. Its derivative is only how the span turns."""
+    return jnp.linalg.qr(rows.T)[0].T
+
+
+@_orthonormal.defjvp
+@full_precision
+def _span_slope(rows: tuple[Rows], change: tuple[Rows]) -> tuple[Rows, Rows]:
+    """``dQ = (I - Q Q^T) dA R^-1``. Without noise some rows add nothing, and their vectors rest."""
+    q, r = jnp.linalg.qr(rows[0].T)
+    pivot = jnp.abs(jnp.diag(r))
+    adds = pivot > jnp.finfo(r.dtype).eps * pivot.max()
+    r = jnp.where(adds, r, jnp.eye(len(r), dtype=r.dtype))
+    outwards = jnp.where(adds[:, None], change[0] - change[0] @ q @ q.T, 0)
+    return q.T, solve_triangular(r, outwards, trans="T")

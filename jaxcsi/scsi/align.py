@@ -6,11 +6,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.errors import InputError
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.scsi.gains import normalised
-from jaxcsi.scsi.records import Soundings
+from jaxcsi.scsi.records import Soundings, check_one_cell
 
 # The first round compares each sounding with the first one, and the others with all the rest.
 _ROUNDS = 4
@@ -49,17 +48,13 @@ def sounding_offsets_s(soundings: Soundings, spacing_hz: float) -> Float[Array, 
     Path gains differ between soundings, but where the power lies in delay and beam does not. A
     sounding's offset is the delay at which its map of that matches the other soundings' best.
     """
-    if np.ndim(soundings.h) != 4:
-        raise InputError(
-            f"soundings.h has the shape {np.shape(soundings.h)}; give one cell's soundings as "
-            "(sounding, subcarrier, row, column), and use jax.vmap for several cells."
-        )
+    check_one_cell(soundings)
     unit = normalised(soundings)[0]
     maps = _map_spectra(unit)
     index = jnp.arange(len(maps), dtype=jnp.int32)
     used, lags = index < unit.num_used, jnp.arange(maps.shape[-1], dtype=maps.real.dtype)
 
-    def improve(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def improve(state: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
         cycles = state[0]
         aligned = maps * phasor(cycles[:, None] * lags)[:, None]
         others = jnp.where(step == 0, aligned[0], aligned.sum(axis=0) - aligned)
@@ -67,10 +62,10 @@ def sounding_offsets_s(soundings: Soundings, spacing_hz: float) -> Float[Array, 
         move = _peak_cycles(correlation.sum(axis=1))
         # All move at once, so two soundings would otherwise swap places.
         move *= jnp.where(step == 0, 1, 1 - 1 / unit.num_used).astype(move.dtype)
-        return cycles + move, correlation
+        return (cycles + move, correlation), None
 
     start = jnp.zeros(len(maps), lags.dtype), maps
-    cycles, correlation = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_ROUNDS), improve, start)
+    cycles, correlation = jax.lax.scan(improve, start, jnp.arange(_ROUNDS, dtype=jnp.int32))[0]
     cycles = jnp.where(used, cycles - jnp.mean(cycles, where=used), 0)
     error, spread = jnp.sum(_peak_variance(correlation), where=used), jnp.sum(cycles**2)
     return jnp.where(spread > _SIGNIFICANCE * error, cycles, 0) / spacing_hz

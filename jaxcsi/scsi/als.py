@@ -54,9 +54,10 @@ class Als:
         Returns:
             ``max_paths`` paths, of which those beyond the rank have no power.
         """
-        unit = normalised(soundings)[0]
+        unit = jax.lax.stop_gradient(normalised(soundings)[0])  # the tones end on a grid
         cycles, used = Somp(max_paths=self.max_paths).pursue(unit)
-        start = [_unit_columns(tone * used) for tone in atoms.tones(cycles, unit.h.shape[1:])]
+        tones = atoms.tones(cycles, unit.h.shape[1:])
+        start = [_unit_columns(jnp.where(used, tone, 0)) for tone in tones]
         factors = jax.lax.fori_loop(0, self.sweeps, lambda _, f: sweep(unit.h, f), start)
         cycles = jnp.stack([_nearest_tones(factor) for factor in factors])
         return fitted_paths(cycles, used, soundings, spacing_hz)

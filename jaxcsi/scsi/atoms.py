@@ -13,8 +13,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
-from jaxcsi.linalg.phasor import stored_phasor
+from jaxcsi.linalg.phasor import cycles_of, phasor_table
 from jaxcsi.linalg.real_form import to_real_basis
+from jaxcsi.linalg.real_tone import real_tone
 from jaxcsi.paths import Paths
 
 Cycles = Float[Array, "3 atom"]
@@ -28,22 +29,20 @@ Parts = Float[Array, "row column part subcarrier"]
 
 # Share of the unambiguous delay range that lies before zero, for a timing that is a little late.
 _EARLY = 1 / 8
-# By the bytes of a real number: so many values give a match within one DFT bin to its rounding.
-_NODES = {4: 10, 8: 18}
 
 
 def tones(cycles: Cycles, shape: tuple[int, ...]) -> Factors:
     """The paper's factor matrices ``B^(1..3)``, along subcarriers, rows and columns."""
     axis = np.repeat(np.arange(3), shape)
     place = np.concatenate([np.arange(size) - (size - 1) / 2 for size in shape])
-    table = stored_phasor(jnp.asarray(place, cycles.dtype)[:, None] * cycles[axis])
+    table = phasor_table(jnp.asarray(place, cycles.dtype)[:, None] * cycles[axis])
     delay, vertical, horizontal = jnp.split(table, np.cumsum(shape[:2]))
     return delay, vertical, horizontal
 
 
 def real_tones(cycles: Cycles, shape: tuple[int, ...]) -> RealFactors:
     """:func:`tones` in the real basis, where a reversal takes the place of the conjugate."""
-    return [tone.real + tone.imag for tone in tones(cycles, shape)]
+    return [real_tone(along, size) for along, size in zip(cycles, shape, strict=True)]
 
 
 def real_parts(h: Tensor) -> Parts:
@@ -116,36 +115,18 @@ def best_nudge(
     size = len(tone)
     reach = math.ceil(oversampling / 2) if size > 1 else 0
     steps = np.arange(-reach, reach + 1) / (oversampling * size)
-    nodes, to_steps = _interpolation(steps, _NODES[x.dtype.itemsize])
-
-    def turns(cycles: Float[np.ndarray, " k"]) -> Float[Array, "2 n k"]:
-        angle = 2 * np.pi * np.outer(np.arange(size) - (size - 1) / 2, cycles)
-        return jnp.asarray(np.stack([np.cos(angle), np.sin(angle)]), x.dtype)
-
-    cos, sin = turns(nodes)
-    at_nodes = x @ (tone.T[..., None] * cos + tone[::-1].T[..., None] * sin)
-    matched = at_nodes.reshape(-1, len(nodes)) @ to_steps.astype(x.dtype)
-    best = jnp.sum(matched.reshape(len(x), -1, len(steps)) ** 2, axis=1).argmax(axis=1)
-    cos, sin = turns(steps)[..., best]
-    return jnp.asarray(steps, x.dtype)[best], tone * cos + tone[::-1] * sin
-
-
-def _interpolation(
-    points: Float[np.ndarray, " point"], count: int
-) -> tuple[Float[np.ndarray, " node"], Float[np.ndarray, "node point"]]:
-    """Chebyshev's nodes for points about zero, and Lagrange's weights; few points are their own."""
-    if len(points) <= count:
-        return points, np.eye(len(points))
-    nodes = points.max() * np.cos(np.pi * (np.arange(count) + 0.5) / count)
-    others = np.array([np.delete(nodes, k) for k in range(count)])[..., None]
-    return nodes, np.prod((points - others) / (nodes[:, None, None] - others), axis=1)
+    angle = 2 * np.pi * np.outer(np.arange(size) - (size - 1) / 2, steps)
+    cos, sin = jnp.asarray(np.stack([np.cos(angle), np.sin(angle)]), x.dtype)
+    # In the real basis, a tone that moves by a step becomes tone * cos + reversed tone * sin.
+    matched = (x * tone.T[:, None]) @ cos + (x * tone[::-1].T[:, None]) @ sin
+    best = jnp.sum(matched**2, axis=1).argmax(axis=1)
+    return jnp.asarray(steps, x.dtype)[best], tone * cos[:, best] + tone[::-1] * sin[:, best]
 
 
 def generator_cycles(tones: Complex[Array, "*shape atom"], axis: int) -> Float[Array, " atom"]:
     """The cycles that each atom turns in one step along ``axis``, by least squares."""
     x = jnp.moveaxis(tones, axis, 0)
-    turn = jnp.sum(x[:-1].conj() * x[1:], axis=tuple(range(x.ndim - 1)))
-    return jnp.angle(turn) / (2 * jnp.pi)
+    return cycles_of(jnp.sum(x[:-1].conj() * x[1:], axis=tuple(range(x.ndim - 1))))
 
 
 def delay_cycles(cycles: Float[Array, " atom"]) -> Float[Array, " atom"]:

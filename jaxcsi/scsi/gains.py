@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.magnitude import amplitude, squared_magnitude
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import Cycles, as_cycles, as_paths, coherence, match, real_parts, real_tones
 from jaxcsi.scsi.records import Soundings
@@ -37,19 +37,17 @@ class PathFit(NamedTuple):
     noise_var: Float[Array, ""]
 
 
-def sounding_power(soundings: Soundings) -> Float[Array, ""]:
-    """Mean power of one entry, noise included; never zero."""
-    h = soundings.h
-    power = squared_magnitude(h).sum() / (h[0].size * jnp.maximum(soundings.num_used, 1))
-    return jnp.maximum(power, jnp.finfo(h.dtype).tiny)
-
-
 def normalised(soundings: Soundings) -> tuple[Soundings, Float[Array, ""]]:
-    """The soundings at unit power, and the power that was divided out."""
-    power = sounding_power(soundings)
-    h, noise_var = soundings.h * jax.lax.rsqrt(power), soundings.noise_var / power
-    noise_var = jnp.minimum(noise_var, 1 / jnp.finfo(h.dtype).eps)  # silence has no ratio
-    return Soundings(h, noise_var, jnp.maximum(soundings.num_used, 1)), power
+    """The soundings at unit power, noise included, and the power that was divided out."""
+    h, num_used = soundings.h, jnp.maximum(soundings.num_used, 1)
+    limits = jnp.finfo(h.dtype)
+    power = squared_magnitude(h).sum() / (h[0].size * num_used)
+    # Silence has no level. It counts as the least power, and as buried in whatever noise it has.
+    silent = power <= limits.tiny
+    level = jnp.where(silent, 1, power)
+    noise_var = jnp.minimum(soundings.noise_var / level, 1 / limits.eps)
+    noise_var = jnp.where(silent & (noise_var > 0), 1 / limits.eps, noise_var)
+    return Soundings(h * jax.lax.rsqrt(level), noise_var, num_used), jnp.maximum(power, limits.tiny)
 
 
 def signal_share(soundings: Soundings) -> Float[Array, ""]:
@@ -72,7 +70,7 @@ def posterior_gains(
     fit: PathFit, power: Float[Array, " path"]
 ) -> tuple[Float[Array, "path 2*sounding"], Float[Array, " path"]]:
     """Mean and variance of the gains, given Gaussian priors of variance ``power``."""
-    root, identity = jnp.sqrt(power), jnp.eye(power.size, dtype=power.dtype)
+    root, identity = amplitude(power), jnp.eye(power.size, dtype=power.dtype)
     system = root[:, None] * fit.gram * root + fit.noise_var * identity
     inverse = cho_solve(cho_factor(system, lower=True), identity)
     mean = root[:, None] * (inverse @ (root[:, None] * fit.matched))
@@ -117,7 +115,7 @@ def fitted_paths(
     rounds of expectation maximisation, from an equal share each, keep those small.
     """
     soundings, scale = normalised(soundings)
-    paths = as_paths(cycles, used.astype(cycles.dtype), spacing_hz)
+    paths = as_paths(cycles, jnp.where(used, jnp.ones_like(cycles[0]), 0), spacing_hz)
     fit = path_fit(soundings, paths, spacing_hz)
     share = paths.power / jnp.maximum(paths.power.sum(), 1)
     start = jnp.minimum(share, beam_power(fit, soundings.num_used))

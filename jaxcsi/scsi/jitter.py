@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxcsi.linalg.magnitude import amplitude
 from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.atoms import as_cycles, match, real_parts, real_tones
@@ -33,7 +34,7 @@ def jitter(
     seen, slopes = matched[0], matched[1:3]
     weight = jnp.maximum(jnp.sum(seen**2, axis=-2), jnp.finfo(h.dtype).eps ** 2)
     offset = jnp.sum(slopes * seen, axis=-2) / weight
-    in_delay, in_beam = jnp.sqrt(jnp.sum(weight * offset**2, axis=-1) / weight.sum(axis=-1))
+    in_delay, in_beam = amplitude(jnp.sum(weight * offset**2, axis=-1) / weight.sum(axis=-1))
     local_s = in_delay / (2 * np.pi * spacing_hz)
     drift_s = _drift_s(paths, local_s, 1 / (len(delay) * spacing_hz), soundings.num_used)
     # The local value also holds the pull of neighbouring clusters, so it counts for half.

@@ -18,7 +18,7 @@ from jaxcsi.scsi.gains import (
     refit_powers,
 )
 from jaxcsi.scsi.jitter import jitter
-from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
+from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings, check_one_cell
 
 
 def learn_scsi(source: ScsiSource, soundings: Soundings, spacing_hz: float) -> Scsi:
@@ -35,11 +35,7 @@ def learn_scsi(source: ScsiSource, soundings: Soundings, spacing_hz: float) -> S
     Raises:
         InputError: The soundings are not of one cell, or the source returned no valid ``Paths``.
     """
-    if np.ndim(soundings.h) != 4:
-        raise InputError(
-            f"soundings.h has the shape {np.shape(soundings.h)}; give one cell's soundings as "
-            "(sounding, subcarrier, row, column), and use jax.vmap for several cells."
-        )
+    check_one_cell(soundings)
     paths = _checked_paths(source, source(soundings, spacing_hz))
     return describe_cell(paths, soundings, spacing_hz)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
+from jaxcsi.errors import InputError
 from jaxcsi.paths import Paths
 
 
@@ -21,6 +22,15 @@ class Soundings(NamedTuple):
     h: Complex[Array, "*cell sounding subcarrier row column"]
     noise_var: Float[Array, "*cell"]
     num_used: Int[Array, "*cell"]
+
+
+def check_one_cell(soundings: Soundings) -> None:
+    """Refuse a batch of cells, and an array that lacks an axis."""
+    if np.ndim(soundings.h) != 4:
+        raise InputError(
+            f"soundings.h has the shape {np.shape(soundings.h)}; give one cell's soundings as "
+            "(sounding, subcarrier, row, column), and use jax.vmap for several cells."
+        )
 
 
 class Scsi(NamedTuple):

@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.linalg.magnitude import amplitude
 from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.paths import Paths
 from jaxcsi.scsi import atoms
@@ -69,7 +70,7 @@ class VstdRefined(Vstd):
         soundings, scale = normalised(soundings)
         total = signal_share(soundings)
         soundings = soundings._replace(noise_var=jnp.maximum(soundings.noise_var, _LEAST_NOISE))
-        bin_width = jnp.array([[(n > 1) / n] for n in soundings.h.shape[1:]], scale.dtype)
+        bin_width = jnp.array([[1 / n if n > 1 else 0] for n in soundings.h.shape[1:]], scale.dtype)
         paths = paths._replace(power=paths.power / scale)
         cycles, power = _redeploy(paths, soundings, spacing_hz, bin_width)
 
@@ -78,9 +79,10 @@ class VstdRefined(Vstd):
             return atoms.as_paths(cycles + bin_width * offset[:3], share, spacing_hz)
 
         slope = jax.grad(lambda x: negative_log_likelihood(moved(x), soundings, spacing_hz))
-        decay = optax.cosine_decay_schedule(1.0, self.steps)
-        # Short memories, because there are few steps.
-        adam = optax.adam(lambda step: self.learning_rate * decay(step), b1=0.7, b2=0.9)
+        rate = optax.cosine_decay_schedule(self.learning_rate, self.steps)
+        # Short memories, because there are few steps. An axis of one element has no slope, and
+        # eps_root lets the result be differentiated through the root of that zero.
+        adam = optax.adam(rate, b1=0.7, b2=0.9, eps_root=1e-24)
 
         def descend(_: int, state: tuple[Offset, optax.OptState]) -> tuple[Offset, optax.OptState]:
             offset, moments = state
@@ -105,7 +107,9 @@ def _redeploy(
     least = _IDLE * (soundings.noise_var / soundings.h[0].size).astype(power.dtype)
     idle = power < least
     claims = running_sum(jnp.where(idle, 0, jnp.maximum(power, least) ** 0.25))
-    turn = (running_sum(idle.astype(power.dtype)) - 0.5) / jnp.maximum(idle.sum(), 1)
+    turn = (running_sum(jnp.where(idle, jnp.ones_like(power), 0)) - 0.5) / jnp.maximum(
+        idle.sum(), 1
+    )
     parent = jnp.searchsorted(claims, turn * claims[-1], method="compare_all")
 
     cycles = atoms.as_cycles(paths, spacing_hz)
@@ -123,9 +127,8 @@ def negative_log_likelihood(
     The constant is the value without paths. By Woodbury's and Sylvester's identities only a
     matrix with one row for each path is factored.
     """
-    fit, used = path_fit(soundings, paths, spacing_hz), paths.power > 0
-    # The root's slope at an unused path's zero power would be infinite.
-    root = used * jnp.sqrt(jnp.where(used, paths.power, 1) / fit.noise_var)
+    fit = path_fit(soundings, paths, spacing_hz)
+    root = amplitude(paths.power / fit.noise_var)
     system = root[:, None] * fit.gram * root + jnp.eye(root.size, dtype=root.dtype)
     lower = jnp.linalg.cholesky(system)
     explained = solve_triangular(lower, root[:, None] * fit.matched, lower=True)

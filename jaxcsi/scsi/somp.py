@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcsi._tracing import check_range, full_precision, settings
+from jaxcsi.linalg.real_tone import real_tone
 from jaxcsi.paths import Paths
 from jaxcsi.programs.batching import sum_items
 from jaxcsi.scsi import atoms
@@ -77,9 +78,9 @@ class Somp:
         Returns:
             The atoms, and which of them are not padding.
         """
-        soundings = jax.lax.stop_gradient(soundings)
+        soundings = jax.lax.stop_gradient(soundings)  # a choice from a grid has no slope
         h, shape = soundings.h, soundings.h.shape[1:]
-        size, slots = math.prod(shape), jnp.arange(self.max_paths)
+        size, index = math.prod(shape), jnp.arange(self.max_paths)
         noise_var = jnp.maximum(soundings.noise_var / size, _NOISE_FLOOR)
         threshold = noise_var * _noise_peak(soundings.num_used.astype(h.real.dtype), size)
 
@@ -88,8 +89,8 @@ class Somp:
         taps = self._at_delays(x)
 
         def residual(state: _Pursuit) -> tuple[Parts, Parts]:
-            used, factors = slots < state.num_atoms, atoms.real_tones(state.cycles, shape)
-            gram = atoms.coherence(factors) * (used[:, None] & used)
+            used, factors = index < state.num_atoms, atoms.real_tones(state.cycles, shape)
+            gram = jnp.where(used[:, None] & used, atoms.coherence(factors), 0)
             loaded = gram + _RIDGE * jnp.eye(self.max_paths, dtype=gram.dtype)
             gains = cho_solve(cho_factor(loaded, lower=True), state.matched)
             on_grid = self._at_delays(factors[0].T).T, *factors[1:]
@@ -116,7 +117,7 @@ class Somp:
             one_round,
             _Pursuit(cycles, matched, jnp.int32(0), jnp.bool_(True)),
         )
-        return end.cycles, slots < end.num_atoms
+        return end.cycles, index < end.num_atoms
 
     def _coarse_grid(self, size: int) -> Float[np.ndarray, " point"]:
         return atoms.search_grid(size, _COARSE if self.oversampling % _COARSE == 0 else 1)
@@ -177,11 +178,11 @@ def _beam_energy(
     horizontal: Float[np.ndarray, " h"],
 ) -> Float[Array, "delay v h"]:
     """The energy of all soundings in each beam of a grid, found one axis after the other."""
-    by_row = atoms.real_grid(taps.shape[0], vertical).astype(taps.dtype)
-    by_column = atoms.real_grid(taps.shape[1], horizontal).astype(taps.dtype)
+    by_row = real_tone(jnp.asarray(vertical, taps.dtype), taps.shape[0])
+    by_column = real_tone(jnp.asarray(horizontal, taps.dtype), taps.shape[1])
 
     def of_part(part: Float[Array, "row delay column"]) -> Float[Array, "v delay h"]:
-        return jnp.tensordot(by_row, part @ by_column.T, 1) ** 2
+        return jnp.tensordot(by_row.T, part @ by_column, 1) ** 2
 
     return sum_items(of_part, taps.transpose(2, 0, 3, 1)).swapaxes(0, 1)
 

@@ -14,6 +14,7 @@ from jaxcsi.errors import InputError, unknown_name
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.eig import eig
 from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.linalg.phasor import cycles_of
 from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.linalg.subspace import (
     Subspace,
@@ -98,9 +99,8 @@ class Vstd:
         gram = smoothed_gram(h * snapshots**-0.5, window)  # X_S X_S^H, of (35) and (36)
         sigma_squared, u = leading_eigenpairs(gram, count, self.iterations, noise_var)  # (38)
         kept = self._kept(sigma_squared, gram, noise_var, snapshots)  # the rank L
-        paths = shift_invariant_paths(
-            as_windows(u * kept, window), spacing_hz, sigma_squared * kept
-        )
+        u, sigma_squared = jnp.where(kept, u, 0), jnp.where(kept, sigma_squared, 0)
+        paths = shift_invariant_paths(as_windows(u, window), spacing_hz, sigma_squared)
         # Nearly equal paths inflate each other, so the sum is held to the channel's power.
         excess = jnp.maximum(1, paths.power.sum() / signal_share(soundings))
         return paths._replace(power=paths.power * (scale / excess))
@@ -161,12 +161,13 @@ def shift_invariant_paths(
 ) -> Paths:
     """Steps 3 to 7, from the real form of ``U`` and from ``Sigma^2``; unused columns are zero."""
     z1, m = eig(_shift_matrix(u))  # (43): U_1^+ U_2 = M Z_1 M^-1
-    cycles1 = jnp.angle(z1) / (2 * jnp.pi)  # (44): only the generators' angles count
+    cycles1 = cycles_of(z1)  # (44): only the generators' angles count
     b23 = demodulated(u, m, cycles1)  # (46), with U M of (39) and b_1 of (30)
     cycles2 = generator_cycles(b23, axis=0)  # (47)
     cycles3 = generator_cycles(b23, axis=1)  # (48), from each row and not from their mean
     rho = _powers(m, sigma_squared) / math.prod(u.shape[:3])  # (49) and (50d)
-    return as_paths(jnp.stack([cycles1, cycles2, cycles3]), (z1 != 0) * rho, spacing_hz)  # (50)
+    cycles = jnp.stack([cycles1, cycles2, cycles3])
+    return as_paths(cycles, jnp.where(z1 == 0, 0, rho), spacing_hz)  # (50)
 
 
 def _shift_matrix(u: Subspace) -> Square:

@@ -1,9 +1,11 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import expm_frechet
 from scipy.optimize import linear_sum_assignment
 
-from jaxcsi.linalg.eig import eig, portable_eig
+from jaxcsi.linalg.eig import eig, eigh, portable_eig
 from tests.loop_steps import loop_steps
 from tests.oracle import complex_normal
 
@@ -78,3 +80,38 @@ def test_a_batch_along_any_axis_and_a_call_outside_jit():
     batch = np.stack([matrices()["circle"], matrices()["cyclic"]]).astype(np.complex64)
     values, vectors = jax.vmap(eig, in_axes=1)(batch.swapaxes(0, 1))
     np.testing.assert_allclose(batch @ vectors, vectors * values[:, None], atol=2e-5)
+
+
+def matrix_exponential(solver):
+    """A function of the eigenpairs that their order and phases do not change."""
+
+    def function(matrix):
+        values, vectors = solver(matrix)
+        return vectors * jnp.exp(values) @ jnp.linalg.inv(vectors)
+
+    return function
+
+
+@pytest.mark.parametrize("solver", [eig, eigh])
+def test_slope_matches_scipys_frechet_derivative_beside_equal_eigenvalues(solver):
+    matrix, change = np.pad(
+        complex_normal(np.random.default_rng(0), 2, 4, 4), [(0, 0), (0, 3), (0, 3)]
+    )
+    if solver is eigh:
+        matrix, change = (x.real + x.real.T for x in (matrix, change))
+
+    with jax.enable_x64():
+        slope = jax.jit(lambda a, b: jax.jvp(matrix_exponential(solver), (a,), (b,))[1])
+        actual = slope(matrix, change)
+
+    # Double precision, in entries of up to 100.
+    np.testing.assert_allclose(actual, expm_frechet(matrix, change)[1], atol=1e-10)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_batch_of_gradients_exports_for_accelerators(platform):
+    slope = jax.vmap(jax.grad(lambda matrix: jnp.abs(eig(matrix)[1]).sum()))
+    shape = jax.ShapeDtypeStruct((2, 4, 4), np.complex64)
+    assert (
+        "geev" not in jax.export.export(jax.jit(slope), platforms=[platform])(shape).mlir_module()
+    )

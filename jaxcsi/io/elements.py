@@ -14,7 +14,7 @@ Waves = Complex[np.ndarray, "sample row column"]
 
 _SAMPLE_POSITIONS = 64
 # Calibration must gain this much focus, and this share of what is missing, on waves not alike.
-_LEAST_GAIN, _SHARE_MENDED, _ALIKE, _LEAST_PAIRS = 0.1, 0.33, 0.5, 6
+_LEAST_GAIN, _SHARE_MENDED, _ALIKE, _LEAST_PAIRS = 0.08, 0.15, 0.5, 4
 _FOUND, _ASSUMED = "found from the strongest paths", "assumed, as usual for this format"
 _OTHER = {"row": "column", "column": "row", "fastest": "slowest", "slowest": "fastest"}
 # A break in a line of elements: a step whose mean squared departure from the two beside it is

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
+import jaxcsi
 from jaxcsi.api.inspection import inspect_file
 from jaxcsi.cli import main
 from jaxcsi.errors import InputError
@@ -29,6 +30,34 @@ def test_a_refused_file_is_listed_and_then_read_as_its_owner_says(tmp_path, monk
     read = run("c.npz", "--axes", "position,antenna,subcarrier", "--array", "2x4")
     assert "96 subcarriers 30 kHz apart, on a 2x4 array" in read and "Nothing looks wrong" in read
     assert (tmp_path / "c-profile.png").exists()
+
+
+@pytest.mark.parametrize("more", [{}, {"noise_var": 0.01}], ids=["channels", "soundings"])
+@pytest.mark.parametrize(
+    "change", [{"h": GOOD["h"][:, :8]}, {"position": GOOD["position"] * 1e9}], ids=["band", "far"]
+)
+def test_what_evaluate_refuses_looks_wrong_for_the_same_reason(change, more):
+    with pytest.raises(InputError) as refused:
+        jaxcsi.evaluate(GOOD | change | more)
+    found = str(inspect_file(GOOD | change | more))
+    assert str(refused.value) in found and "Nothing looks wrong" not in found
+
+
+@pytest.mark.parametrize(
+    ("shape", "symbols", "axes"),
+    [
+        ((4, 14, 96), [2, 11], "column,symbol,subcarrier"),
+        ((2, 14, 96), [2, 11], "column,symbol,subcarrier"),
+        ((4, 3, 96), [2, 7, 11], "column,symbol,subcarrier"),
+        ((96, 14, 4), [2], "subcarrier,symbol,column"),
+    ],
+)
+def test_a_slot_in_another_order_is_told_axes_that_work(shape, symbols, axes):
+    slot = {"y": np.full(shape, 1j), "dmrs_symbols": symbols, "port": [0], "noise_var": 0}
+    slot["subcarrier_spacing"] = 30e3
+    refusal = inspect_file(slot).refusal
+    assert str(shape) in refusal and f"--axes {axes} " in refusal
+    assert inspect_file(slot, axes=axes).refusal is None
 
 
 def test_doubts_are_reported_and_not_raised():

@@ -23,7 +23,7 @@ _EDGE_FACTOR, _LEAST_AVERAGED = 4.0, 32
 _WIDEST_GAP, _MOST_GAPS = 5, 0.1
 _NEIGHBOURS = 4
 # A break is this many times the median step, and more of the power than rounding could be.
-_BREAK_FACTOR, _LEAST_BREAK = 6.0, 1e-3
+_BREAK_FACTOR, _LEAST_BREAK = 3.5, 1e-3
 _SPOILT = "do not follow their neighbours, like a spike at DC or pilot tones"
 _MOST_NAMED = 24
 

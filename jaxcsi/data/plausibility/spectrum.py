@@ -76,12 +76,14 @@ def is_resource_grid(h: Sample) -> bool:
     if count % SUBCARRIERS_PER_PRB or (size > SYMBOLS_PER_SLOT and size % SYMBOLS_PER_SLOT):
         return False
     grid = unit_power(by_antenna(h[:_GRID_CORNER, :_GRID_CORNER])[None])[0]
+    if (grid == grid[0]).all():
+        return False
     along_first = 1 - _neighbour_correlation(grid.swapaxes(0, 1)).real.mean()
     if size == SYMBOLS_PER_SLOT:
-        return bool(np.any(grid != grid[0]) and along_first < _UNRELATED)
+        return bool(along_first < _UNRELATED)
     # Other lengths are common for subcarriers too, but time changes less than frequency does.
     along_second = 1 - _neighbour_correlation(grid).real.mean() if size > 1 else 0
-    return bool(np.any(grid != grid[0]) and along_second < along_first < _UNRELATED / 4)
+    return bool(along_second < along_first < _UNRELATED / 4)
 
 
 def jump(sample: Sample, start: int = 0) -> str | None:

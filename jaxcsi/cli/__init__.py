@@ -1,5 +1,7 @@
 """The ``jaxcsi`` command. Each subcommand imports its work when it runs, so help is instant."""
 
+import io
+import sys
 import warnings
 from typing import Any
 
@@ -20,6 +22,9 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         show_other = warnings.showwarning
+        # A file's name need not be UTF-8, nor a title fit the terminal's encoding.
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")
 
         def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
             if issubclass(category, InputWarning):

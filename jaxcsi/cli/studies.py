@@ -166,14 +166,17 @@ def plot(
 @click.option("--metric", help="For LaTeX: only this metric.")
 @click.option("--select", multiple=True, metavar="DIM=VALUES", help="For LaTeX: only these values.")
 @click.option("--label", multiple=True, metavar="NAME=WORDS", help="For LaTeX: words for a name.")
+@click.option("--digits", type=int, help="For LaTeX: decimals of dB [2], else significant [3].")
+@click.option("--transpose", is_flag=True, help="For LaTeX: swap the rows and the columns.")
+@click.option("--intervals/--no-intervals", default=True, help="For LaTeX: the 95 % intervals.")
 def export(
-    result: Path, out: Path, metric: str | None, select: Sequence[str], label: Sequence[str]
+    result: Path, out: Path, select: Sequence[str], label: Sequence[str], **table: Any
 ) -> None:
     """Write a RESULT as CSV, for MATLAB, or as a LaTeX table."""
     from jaxcsi.api.export import export_result
 
     shown = {"select": parse_settings(select), "labels": parse_labels(label)}
-    export_result(result, out, metric=metric, **shown)
+    export_result(result, out, **shown, **table)
     click.echo(f"Wrote {out}.")
 
 

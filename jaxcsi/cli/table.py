@@ -4,11 +4,15 @@ import textwrap
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxcsi.api.required_snr import required_snr
+from jaxcsi.result.table import Row, dimension_across, table_rows
 
-_MAX_ROWS, _MAX_COLUMNS = 60, 12
+_MAX_ROWS = 60
+# Below this, two decimals would leave one digit or none.
+_SMALL = 0.1
 _TEXT_WIDTH = 100
 
 
@@ -22,22 +26,21 @@ def format_table(result: xr.Dataset) -> str:
 
 
 def _blocks(result: xr.Dataset) -> list[str]:
+    metrics = [str(name) for name in result.data_vars if f"{name}_ci95" in result]
     return [
-        f"{_heading(result[name])}, with its 95 % interval\n"
-        + _table(_labelled(result[name]), _labelled(_cells(result, str(name))))
-        for name in result.data_vars
-        if f"{name}_ci95" in result and result[name].notnull().any()
+        f"{_heading(result[name])}, with its 95 % interval\n{_table(result, name)}"
+        for name in metrics
+        if np.isfinite(result[name]).any()
     ]
 
 
 def format_times(result: xr.Dataset) -> str:
     """What ``jaxcsi time`` prints: a row for each point, with its NMSE and its times."""
     names = ("nmse_db", "prepare_ms", "apply_ms", "time_ms", "compile_s")
-    columns = xr.Dataset({name: _labelled(result[name]) for name in names})
-    table = columns.to_dataframe(list(columns["nmse_db"].dims)).dropna(subset="time_ms")
-    if table.index.nlevels > 1:
-        table = _without_repeats(table, columns["time_ms"])
-    digits = {name: ("{:.3f}" if name.endswith("_ms") else "{:.2f}").format for name in names}
+    times = result[list(names)].to_dataarray("_column").where(result["time_ms"].notnull())
+    down, rows = table_rows(xr.Dataset({"times": times, "times_ci95": times}), "times", "_column")
+    table = pd.DataFrame([row.cells[:, 0] for row in rows], _index(times, down, rows), names)
+    digits: Any = {name: ("{:.3f}" if name.endswith("_ms") else "{:.2f}").format for name in names}
     return (
         f"{table.to_string(formatters=digits)}\n\n"
         f"Times are for one slot on {result.attrs['timed_on']}; time_ms is prepare plus apply."
@@ -48,73 +51,47 @@ def _heading(values: xr.DataArray) -> str:
     return values.long_name + (f" in {values.units}" if values.units != "1" else "")
 
 
-def _labelled(values: xr.DataArray) -> xr.DataArray:
-    """``values`` with text on each dimension. Zipped axes are joined, since one may repeat."""
-    labels = {}
-    for dim in values.dims:
-        zipped = [str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim]
-        names = [str(dim), *zipped]
-        rows = zip(*(values[name].values.tolist() for name in names), strict=True)
-        labels[" / ".join(names)] = [" / ".join(map(_label, row)) for row in rows]
-    return xr.DataArray(values.values, labels, list(labels), name=values.name)
-
-
-def _cells(result: xr.Dataset, name: str) -> xr.DataArray:
-    write: Any = _cell
-    parts = ["_ci95"]
-    if f"{name}_upper" in result:
-        write = _decibel_cell if result[name].units == "dB" else _rate_cell
-        parts = ["_lower", "_upper"]
-    values = (result[name + part] for part in ("", *parts))
-    return xr.apply_ufunc(np.vectorize(write, otypes=[object]), *values)
-
-
-def _table(mean: xr.DataArray, cells: xr.DataArray) -> str:
-    if not mean.dims:
-        return cells.item()
-    narrow = [d for d in mean.dims if 1 < mean.sizes[d] <= _MAX_COLUMNS and d != "estimator"]
-    across = (
-        "snr_db" if "snr_db" in narrow else max(narrow, key=mean.sizes.__getitem__, default=None)
-    )
-    series = cells.to_series()
-    table = series.to_frame(mean.name)
-    if across is not None and mean.ndim > 1:
-        rows = series.index.droplevel(across).unique()
-        table = series.unstack(across).reindex(index=rows, columns=mean[across].values)
-        table.columns.name = across
-    table = table[(table != "-").any(axis=1)]
-    if "estimator" in table.index.names and table.index.nlevels > 1:
-        table = _without_repeats(table, mean)
+def _table(result: xr.Dataset, metric: str) -> str:
+    values = result[metric]
+    across = dimension_across(values) if values.ndim > 1 else None
+    down, rows = table_rows(result, metric, across)
+    cells = [[_cell(values.units, *cell) for cell in row.cells] for row in rows]
+    if not down:
+        return cells[0][0]
+    columns = _labels(values, across) if across else [metric]
+    table = pd.DataFrame(cells, _index(values, down, rows), columns)
     return table.to_string(max_rows=_MAX_ROWS)
 
 
-def _without_repeats(table: Any, mean: xr.DataArray) -> Any:
-    """One row, marked ``any``, for all values of an axis that an estimator does not depend on."""
-    labels = table.index.to_frame(index=False)
-    for dim in labels.columns.drop("estimator"):
-        first = mean.isel({dim: 0}, drop=True)
-        same = (mean == first) | (mean.isnull() & first.isnull())
-        same = same.all([d for d in mean.dims if d != "estimator"]) & (mean.sizes[dim] > 1)
-        labels.loc[labels["estimator"].isin(mean["estimator"].values[same.values]), dim] = "any"
-    keys = [labels[name] for name in labels]
-    return table.set_index(keys)[~labels.duplicated().values]
+def _index(values: xr.DataArray, down: list[str], rows: list[Row]) -> pd.MultiIndex:
+    """The rows' names, with ``any`` on a dimension that a row does not depend on."""
+    labels = {dim: _labels(values, dim) for dim in down}
+    return pd.MultiIndex.from_tuples(
+        [[labels[d][row.where[d]] if d in row.where else "any" for d in down] for row in rows],
+        names=[labels[dim].name for dim in down],
+    )
+
+
+def _labels(values: xr.DataArray, dim: str) -> pd.Index:
+    """The text of each position. Zipped axes are joined, since one may repeat."""
+    zipped = [str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim]
+    names = [dim, *zipped]
+    rows = zip(*(values[name].values.tolist() for name in names), strict=True)
+    return pd.Index([" / ".join(map(_label, row)) for row in rows], name=" / ".join(names))
 
 
 def _label(value: Any) -> str:
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 
-def _cell(mean: float, ci95: float) -> str:
+def _cell(units: str, mean: float, *interval: float) -> str:
+    """Decibels have two decimals. Other values may be small, and keep their leading digits."""
     if np.isnan(mean):
         return "-"
-    return f"{mean:.2f}" if np.isnan(ci95) else f"{mean:.2f} +- {ci95:.2f}"
-
-
-def _rate_cell(mean: float, lower: float, upper: float) -> str:
-    if np.isnan(mean):
-        return "-"
-    return f"{mean:.3g}" if np.isnan(upper) else f"{mean:.3g} ({lower:.2g} to {upper:.2g})"
-
-
-def _decibel_cell(mean: float, lower: float, upper: float) -> str:
-    return _cell(mean, np.nan) if np.isnan(upper) else f"{mean:.2f} ({lower:.2f} to {upper:.2f})"
+    is_small = units != "dB" and (len(interval) == 2 or 0 < abs(mean) < _SMALL)
+    value, end = (".3g", ".2g") if is_small else (".2f", ".2f")
+    if np.isnan(interval).any():
+        return f"{mean:{value}}"
+    if len(interval) == 1:
+        return f"{mean:{value}} +- {interval[0]:{end}}"
+    return f"{mean:{value}} ({interval[0]:{end}} to {interval[1]:{end}})"

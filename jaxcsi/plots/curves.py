@@ -1,6 +1,6 @@
 """A view's panels as curves with intervals, as CDFs or as scatter plots."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +29,8 @@ from jaxcsi.plots.style import (
     ordered_styles,
 )
 from jaxcsi.plots.view import View, is_numeric
+from jaxcsi.result.table import Where, distinct_curves
 
-Where = Mapping[str, int]
 _NEUTRAL = LineStyle("", "#444444", "o")
 _MAX_MARKERS = 16
 _CDF_MARKERS = 8
@@ -39,8 +39,8 @@ _MAX_BARS = 32
 # A scatter plot's axis is logarithmic if its values span this ratio.
 _WIDE_RATIO = 10
 # Upper limits often coincide, so each curve's are moved aside: by this step, within this span.
-_ASIDE_STEP_PT, _ASIDE_SPAN_PT = 7.0, 28.0
-_ASIDE_MARGIN = 0.1
+_ASIDE_STEP_PT, _ASIDE_SPAN_PT = 5.5, 22.0
+_ASIDE_MARGIN = 0.08
 _ARROW = Path(
     [(0, 0), (0, -1), (-0.17, -0.7), (0, -1), (0.17, -0.7)],
     [Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.LINETO],
@@ -265,25 +265,3 @@ def _curves(view: View, panel: Where) -> Iterator[Curve]:
             style = line_keywords(CEILING, number) | {"linewidth": 1.6}
             shown, bounds = without_zeros(ceiling[index], upper[index])
             yield Curve(label, (1, *rank(where)), style, shown, limits[index] * np.nan, bounds)
-
-
-def distinct_curves(
-    values: np.ndarray, names: Sequence[str], keep: str | None
-) -> Iterator[tuple[tuple[int, ...], Where]]:
-    """Each curve that has values, once, with its position on the dimensions that it depends on."""
-    filled = np.isfinite(values).any(axis=-1)
-    seen = set()
-    for index in np.ndindex(filled.shape):
-        if not filled[index]:
-            continue
-        where = {}
-        for axis, name in enumerate(names):
-            along = (*index[:axis], slice(None), *index[axis + 1 :])
-            siblings = values[along][filled[along]]
-            same = all(np.array_equal(other, values[index], equal_nan=True) for other in siblings)
-            if name == keep or not same or (len(siblings) == 1 and keep is not None):
-                where[name] = index[axis]
-        key = (*where.items(), values[index].tobytes())
-        if key not in seen:
-            seen.add(key)
-            yield index, where

@@ -122,7 +122,7 @@ def metric_data(dataset: xr.Dataset, variable: str, by_trial: bool) -> tuple[str
             data[name] = dataset[name].broadcast_like(values)
     if "estimator" in data.coords and "estimator" not in data.dims and not data["estimator"].ndim:
         data = data.expand_dims("estimator")
-    return metric, data if data.dims else data.expand_dims(result=[""])
+    return metric, data
 
 
 def _means(values: xr.DataArray, metric: str, full_scale: xr.DataArray | None) -> xr.Dataset:

@@ -77,6 +77,7 @@ def make_view(dataset: xr.Dataset, request: Request) -> View:
     to_pool = [name for name in to_pool if name.lower() not in variables]
     variable = source.find_metric(dataset, metric, stored.get("metric"), to_pool)
     metric, data = source.metric_data(dataset, variable, bool(request.cdf) or "trial" in named)
+    data = data if data.dims else data.expand_dims(result=[""])
     data = source.without_clutter(data, [*named, ranked_dimension(request.rank) or ""])
 
     against = None

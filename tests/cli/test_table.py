@@ -28,3 +28,9 @@ def test_an_axis_that_an_estimator_ignores_takes_one_row_and_skipped_points_none
 def test_zipped_axes_are_shown_together_so_that_one_may_repeat_a_value():
     table = lines([[1, 2], [3, 4]], {"size": [2, 2], "snr_db": SNR}, count=("size", [5, 9]))
     assert table == ["snr_db 0 10", "size / count", "2 / 5 1.00 2.00", "2 / 9 3.00 4.00"]
+
+
+def test_a_small_value_that_is_not_in_decibels_keeps_its_digits():
+    loss = xr.DataArray([0.00123, 5.0], {"gain": [1, 2]}, attrs={"long_name": "Loss", "units": "1"})
+    text = format_table(xr.Dataset({"loss": loss, "loss_ci95": loss / 10}, attrs={"intervals": ""}))
+    assert "0.00123 +- 0.00012" in text and "5.00 +- 0.50" in text

@@ -6,6 +6,7 @@ import pickle
 import matplotlib as mpl
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
@@ -143,3 +144,37 @@ def test_a_small_error_rate_keeps_its_digits_and_both_ends(result, tmp_path):
     )
     text = (tmp_path / "t.tex").read_text()
     assert r"$0.00123\ [0.00041, 0.00323]$" in text and r"[0.00000, 0.00200]" in text
+
+
+def test_a_table_can_be_rounded_transposed_and_left_without_intervals(result, tmp_path):
+    data = result(estimator=PAIR, snr_db=[0.0, 10.0])
+    data.nmse_db[:] = [[-0.04, -2.26], [-3.5, np.nan]]
+    export_result(data, tmp_path / "t.tex", digits=1, transpose=True, intervals=False)
+    assert (tmp_path / "t.tex").read_text().splitlines()[:-2] == [
+        r"\begin{tabular}{@{}lrr@{}}",
+        r"\hline",
+        r"\multicolumn{3}{c}{NMSE (dB) against SNR (dB)} \\",
+        r"SNR (dB) & Trivial & SA-BCE \\",
+        r"\hline",
+        r"0 & $0.0$ & $-3.5$ \\",
+        r"10 & $-2.3$ & -- \\",
+    ]
+    export_result(data.assign(nmse_db_ci95=0 * data.nmse_db + 0.02), tmp_path / "t.tex", digits=1)
+    assert r"$-3.5 \pm 0.1$" in (tmp_path / "t.tex").read_text()
+    export_result(xr.DataArray([0.00126, 37.4], dims="k"), tmp_path / "t.tex", digits=2)
+    assert r"$0.0013$ & $37$ \\" in (tmp_path / "t.tex").read_text()
+    for digits in (-1, 1.5, True, "2", 99):
+        with pytest.raises(InputError, match="give a whole number"):
+            export_result(data, tmp_path / "t.tex", digits=digits)
+    with pytest.raises(InputError, match=r"for \.tex"):
+        export_result(data, tmp_path / "t.csv", intervals=False)
+
+
+def test_a_single_value_has_a_plain_heading_and_an_open_end(tmp_path):
+    data = xr.Dataset({"x_db": 1.0, "x_db_ci95": np.nan, "x_db_lower": 0.5, "x_db_upper": np.inf})
+    export_result(data, tmp_path / "t.tex")
+    assert (tmp_path / "t.tex").read_text().splitlines()[2:-2] == [
+        r"\multicolumn{1}{c}{X (dB), with 95\,\% intervals} \\",
+        r"\hline",
+        r"$1.00\ [0.50, \infty]$ \\",
+    ]

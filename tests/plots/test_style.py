@@ -20,7 +20,7 @@ def test_markers_alone_tell_methods_apart():
     assert len({(style.colour, style.marker) for style in many}) == 30
 
 
-def test_a_users_estimator_keeps_its_look_in_other_company():
+def test_a_users_estimator_keeps_its_style_in_other_company():
     assert method_styles("estimator", ["mine"]) == method_styles("estimator", ["omp", "mine"])[1:]
 
 

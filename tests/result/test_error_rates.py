@@ -1,3 +1,4 @@
+from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
@@ -135,3 +136,20 @@ def test_a_point_without_errors_is_its_methods_marker_at_the_upper_limit(x, firs
     assert abs(places["o"] - places["D"]) > 5  # pixels, so that neither hides the other
     assert axes.get_ylim()[0] < upper < axes.get_ylim()[1]
     assert figure.legends[0].get_texts()[-1].get_text() == "No errors: upper limit"
+
+
+@pytest.mark.parametrize(("together", "errors", "bias"), [(1, 10, 0.09), (24, 200, 0.10)])
+def test_stopping_at_so_many_errors_has_the_stated_bias_and_keeps_the_coverage(
+    together, errors, bias
+):
+    """Drops fail wholly, at a rate of 0.03, and a run may stop at counts that grow by a half."""
+    checks = np.ceil(8 * 1.5 ** np.arange(15)).astype(int)
+    new = np.random.default_rng(0).binomial(np.diff(checks, prepend=0), 0.03, (20_000, 15))
+    stop = (together * new.cumsum(1) >= errors).argmax(1)
+    failed, drops = new.cumsum(1)[np.arange(len(new)), stop], checks[stop]
+    assert np.mean(failed / drops) / 0.03 - 1 == pytest.approx(bias, abs=0.015)  # 5 standard errors
+    covered = 0
+    for (k, n), runs in Counter(zip(failed, drops, strict=True)).items():
+        lower, upper = rate_limits(np.where(np.arange(n) < k, 1.0, 0.0), np.arange(n))
+        covered += runs if lower <= 0.03 <= upper else 0
+    assert covered / len(new) > 0.95

@@ -1,6 +1,7 @@
 """The SLOT file, which holds one slot's received DMRS, and the H file of its estimate."""
 
 import math
+import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,10 +9,11 @@ import xarray as xr
 from jaxtyping import ArrayLike, Complex
 
 from jaxcsi._versions import stamp
+from jaxcsi.data.plausibility.antennas import copied_or_dead
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT, Dmrs, allowed_ports
 from jaxcsi.dmrs.layout import SlotLayout
-from jaxcsi.errors import InputError
+from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import Arrays, FileName, FileOrArrays, open_arrays, pointing_to_inspect
 from jaxcsi.io.axes import FIRST
 from jaxcsi.io.fields import (
@@ -65,6 +67,9 @@ def load_slot(
             raise InputError(f"{grid.variable.label} is real; save the complex received values.")
         grid = grid.with_elements(y, check=False)
         y, boost = grid.arrange(stored)[rows], _read_boost(arrays, dmrs)
+    if doubt := copied_or_dead(y.reshape(1, -1, *y.shape[2:])):
+        message = f"{arrays.label}: {doubt[0].lower()}{doubt[1:]}"
+        warnings.warn(message, InputWarning, stacklevel=2)
     return CheckedSlot(
         label=arrays.label,
         link=Link(dmrs=dmrs, array=PlanarArray(*y.shape[2:4]), subcarrier_spacing_hz=spacing_hz),

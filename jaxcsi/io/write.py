@@ -65,13 +65,13 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
             taken.add(allowed)
             renamed[name] = allowed
     dataset = dataset.rename(renamed).copy()
-    for name, variable in list(dataset.variables.items()):
+    for key, variable in list(dataset.variables.items()):
         if variable.dtype.kind in "OTU":
             values = variable.values.ravel().tolist()
             if (escaped := list(map(_escaped, values))) != values:
-                dataset[name] = variable.dims, np.reshape(escaped, variable.shape), variable.attrs
-    for owner in (dataset, *dataset.variables.values()):
-        owner.attrs = {key: _escaped(value) for key, value in owner.attrs.items()}
+                dataset[key] = variable.dims, np.reshape(escaped, variable.shape), variable.attrs
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        attrs.update({key: _escaped(value) for key, value in attrs.items()})
     return dataset
 
 

@@ -67,6 +67,8 @@ def test_doubts_are_reported_and_not_raised():
     y = received(GOOD["h"][:2], [0, 1])
     found = inspect_file({"y": y, "port": [1, 2], "noise_var": 0, "subcarrier_spacing": 30e3})
     assert found.kind == "slot" and "count from 1" in found.warnings[0] and found.figure is None
+    copied = {"y": y[..., :1, [0, 1, 1]], "port": [0, 1], "noise_var": 0}
+    assert "2 equals 1" in inspect_file(copied, subcarrier_spacing_hz=30e3).warnings[0]
     with pytest.raises(InputError, match="does not exist"):
         inspect_file("absent.npz")
 

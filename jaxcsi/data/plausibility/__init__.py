@@ -78,7 +78,7 @@ def check_responses(
     if wrong := spectrum.impulse_response(sample):
         return Band(sample.shape[1]), _warn(label, [wrong])
     band = find_band(label, sample)
-    sample, following = band.mend(sample), band.mend(following)
+    sample, following = unit_power(band.mend(sample)), unit_power(band.mend(following))
 
     def mended(index: Int[np.ndarray, " chosen"]) -> np.ndarray:
         return band.mend(rows(index))

@@ -9,11 +9,15 @@ _MOST_NAMED = 8
 
 def copied_or_dead(sample: Sample) -> str | None:
     """Whether some antennas are zero, or exactly equal to others, throughout the sample."""
-    shape, alike, dead = sample.shape[2:], dict[bytes, list[int]](), []
+    shape = sample.shape[2:]
+    alike: dict[bytes, list[int]] = {}
+    dead: list[int] = []
     for antenna, values in enumerate(np.moveaxis(by_antenna(sample), -1, 0)):
-        # Adding zero turns -0.0 into 0.0, whose bytes differ.
-        (alike.setdefault((values + 0).tobytes(), []) if values.any() else dead).append(antenna)
-    groups = [group for group in alike.values() if len(group) > 1]
+        if values.any():
+            # Adding zero turns -0.0 into 0.0, whose bytes differ.
+            alike.setdefault((values + 0).tobytes(), []).append(antenna)
+        else:
+            dead.append(antenna)
     # Paths in one plane are equal all along the other axis, and one channel may be at broadside.
     in_a_plane = any(
         len(alike) == np.prod(shape) // shape[axis] > 1 and not np.diff(sample, axis=2 + axis).any()
@@ -29,7 +33,8 @@ def copied_or_dead(sample: Sample) -> str | None:
 
     faults = [f"{name(antenna)} is zero" for antenna in dead]
     if not (in_a_plane or at_broadside):
-        faults += [f"{name(copy)} equals {name(first)}" for first, *rest in groups for copy in rest]
+        for first, *copies in alike.values():
+            faults += [f"{name(copy)} equals {name(first)}" for copy in copies]
     if not faults:
         return None
     named = faults if len(faults) <= _MOST_NAMED else [*faults[:_MOST_NAMED], "and more"]

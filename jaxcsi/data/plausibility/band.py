@@ -131,7 +131,8 @@ def _spoilt(flat: Sample, known: Int[np.ndarray, " known"]) -> tuple[int, ...]:
     turn = np.angle(votes.sum(axis=1))
     h = h * np.exp(-1j * np.outer(turn, known)).astype(h.dtype)[..., None]
     steps = power_over_antennas(np.diff(h, axis=1)).mean(axis=0)
-    limit = max((_BREAK_FACTOR + chance_excess(h[:, 0].size)) * np.median(steps), _LEAST_BREAK)
+    least = _LEAST_BREAK * np.median(power_over_antennas(h).mean(axis=0))
+    limit = max((_BREAK_FACTOR + chance_excess(h[:, 0].size)) * np.median(steps), least)
     breaks = np.flatnonzero(steps > limit).tolist()
     spoilt = np.zeros(len(known), bool)
     for before in breaks:

@@ -71,15 +71,17 @@ def swapped_axes(sample: Sample, following: Sample | None) -> str | None:
 
 
 def is_resource_grid(h: Sample) -> bool:
-    """Whether the positions look like the subcarriers of whole PRBs, and those like symbols."""
+    """Whether the positions look like subcarriers, and the subcarriers like OFDM symbols."""
     count, size = h.shape[:2]
-    if count % SUBCARRIERS_PER_PRB or (size > SYMBOLS_PER_SLOT and size % SYMBOLS_PER_SLOT):
+    is_slot = size == SYMBOLS_PER_SLOT
+    is_band = count % SUBCARRIERS_PER_PRB == 0 or (is_slot and count >= LEAST_SUBCARRIERS)
+    if not is_band or (size > SYMBOLS_PER_SLOT and size % SYMBOLS_PER_SLOT):
         return False
     grid = unit_power(by_antenna(h[:_GRID_CORNER, :_GRID_CORNER])[None])[0]
     if (grid == grid[0]).all():
         return False
     along_first = 1 - _neighbour_correlation(grid.swapaxes(0, 1)).real.mean()
-    if size == SYMBOLS_PER_SLOT:
+    if is_slot:
         return bool(along_first < _UNRELATED)
     # Other lengths are common for subcarriers too, but time changes less than frequency does.
     along_second = 1 - _neighbour_correlation(grid).real.mean() if size > 1 else 0

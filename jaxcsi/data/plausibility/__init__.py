@@ -88,7 +88,7 @@ def check_responses(
         antennas.copied_or_dead(sample),
         # Each of these explains what the next would see.
         spectrum.swapped_axes(sample, following if len(lit) > 1 else None)
-        or spectrum.jump(sample, band.start)
+        or spectrum.jump(sample, band)
         or spectrum.conjugated(sample),
     ]
     if position_m is not None:

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Complex
 from numpy.lib.stride_tricks import sliding_window_view
 
+from jaxcsi.data.plausibility.band import Band
 from jaxcsi.data.plausibility.sample import (
     LEAST_SUBCARRIERS,
     Sample,
@@ -88,15 +89,17 @@ def is_resource_grid(h: Sample) -> bool:
     return bool(along_second < along_first < _UNRELATED / 4)
 
 
-def jump(sample: Sample, start: int = 0) -> str | None:
-    """Whether the responses jump between two subcarriers, which count from ``start``."""
-    h, size = by_antenna(sample), sample.shape[1]
+def jump(sample: Sample, band: Band) -> str | None:
+    """Whether the responses, which ``band`` has mended, jump between two subcarriers."""
+    h, size, start = by_antenna(sample), sample.shape[1], band.start
     if size < LEAST_SUBCARRIERS:
         return None
     turn = np.exp(1j * np.angle(_neighbour_correlation(h))).astype(np.complex64)[:, None, None]
     *steps, around = power_over_antennas(np.roll(h, -1, axis=1) - turn * h).mean(axis=0)
     usual = np.median(sliding_window_view(np.pad(steps, 3, mode="reflect"), 7), axis=1)
-    excess = steps - usual
+    # Both sides of a spoilt subcarrier agree, so a step there is only the noise of filling it in.
+    spoilt = np.isin(start + np.arange(size), band.spoilt)
+    excess = np.where(spoilt[1:] | spoilt[:-1], 0, steps - usual)
     at = int(excess.argmax())
     mid_band = abs(at + 1 - size / 2) <= 1
     factor = _MID_BAND_FACTOR if mid_band else _JUMP_FACTOR

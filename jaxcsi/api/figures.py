@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcsi._files import storable_text
 from jaxcsi.data.site import SiteDatabase
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.database import as_database
@@ -79,8 +80,8 @@ def plot(
         select=select,
         cdf=cdf,
         rank=rank,
-        labels=labels,
-        title=title,
+        labels=labels and {name: storable_text(str(words)) for name, words in labels.items()},
+        title=title and storable_text(title),
         size=size,
         ax=ax,
     )

@@ -175,8 +175,7 @@ def export(
     """Write a RESULT as CSV, for MATLAB, or as a LaTeX table."""
     from jaxcsi.api.export import export_result
 
-    shown = {"select": parse_settings(select), "labels": parse_labels(label)}
-    export_result(result, out, **shown, **table)
+    export_result(result, out, select=parse_settings(select), labels=parse_labels(label), **table)
     click.echo(f"Wrote {out}.")
 
 

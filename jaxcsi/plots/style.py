@@ -145,7 +145,7 @@ def dress(axes: Axes, title: str = "", x_label: str = "", y_label: str = "") -> 
     axes.set_xlabel(x_label, fontsize=font_pt("axes.labelsize"))
     axes.set_ylabel(y_label, fontsize=font_pt("axes.labelsize"))
     axes.tick_params("x", labelsize=font_pt("xtick.labelsize"))
-    axes.tick_params("y", labelsize=font_pt("ytick.labelsize"))
+    axes.tick_params("y", which="both", labelsize=font_pt("ytick.labelsize"))
     axes.set_axisbelow(True)
 
 

@@ -1,6 +1,6 @@
 """Which values of a metric make the rows and columns of its table, on screen and in LaTeX."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +39,11 @@ def table_rows(data: xr.Dataset, metric: str, across: str | None) -> tuple[list[
     shape = (*(values.sizes[dim] for dim in down), -1)
     parts = [data[metric + end].transpose(*down, ...).values.reshape(shape) for end in ("", *ends)]
     cells = np.stack(parts, axis=-1, dtype=float)
-    distinct = distinct_curves(cells.reshape(shape), down, keep="estimator")
+    distinct: Iterable[tuple[tuple[int, ...], Where]]
+    if "estimator" in down:  # its values repeat along the options of the others
+        distinct = distinct_curves(cells.reshape(shape), down, keep="estimator")
+    else:
+        distinct = ((i, dict(zip(down, i, strict=True))) for i in np.ndindex(shape[:-1]))
     return down, [
         Row(where, cells[index]) for index, where in distinct if not np.isnan(parts[0][index]).all()
     ]

@@ -34,3 +34,7 @@ def test_a_small_value_that_is_not_in_decibels_keeps_its_digits():
     loss = xr.DataArray([0.00123, 5.0], {"gain": [1, 2]}, attrs={"long_name": "Loss", "units": "1"})
     text = format_table(xr.Dataset({"loss": loss, "loss_ci95": loss / 10}, attrs={"intervals": ""}))
     assert "0.00123 +- 0.00012" in text and "5.00 +- 0.50" in text
+
+
+def test_equal_values_without_an_estimator_keep_their_rows():
+    assert lines([1, 1], {"snr_db": SNR})[2:] == ["0 1.00", "10 1.00"]

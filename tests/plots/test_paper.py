@@ -178,3 +178,9 @@ def test_a_single_value_has_a_plain_heading_and_an_open_end(tmp_path):
         r"\hline",
         r"$1.00\ [0.50, \infty]$ \\",
     ]
+
+
+def test_words_with_a_byte_that_is_not_utf_8_are_drawn(result):
+    figure = plot(result(estimator=PAIR, snr_db=SNR), title="a\udcff", labels={"sa-bce": "b\udcff"})
+    figure.draw_without_rendering()
+    assert legend(figure)[1].startswith("b") and legend(figure)[1].isprintable()

@@ -47,7 +47,8 @@ def normalised(soundings: Soundings) -> tuple[Soundings, Float[Array, ""]]:
     level = jnp.where(silent, 1, power)
     noise_var = jnp.minimum(soundings.noise_var / level, 1 / limits.eps)
     noise_var = jnp.where(silent & (noise_var > 0), 1 / limits.eps, noise_var)
-    return Soundings(h * jax.lax.rsqrt(level), noise_var, num_used), jnp.maximum(power, limits.tiny)
+    unit = Soundings(h * jax.lax.rsqrt(level), noise_var, num_used)
+    return unit, jnp.where(silent, limits.tiny, power)
 
 
 def signal_share(soundings: Soundings) -> Float[Array, ""]:

@@ -114,6 +114,7 @@ def test_what_only_resembles_a_fault_draws_no_warning():
     load_channels(GOOD | {"h": H[:, :, [0, 0]]})  # all paths in the horizontal plane
     load_channels(GOOD | {"h": H[:, ::2].repeat(2, axis=1)})  # one value for two subcarriers
     load_channels({"h": H[:, :14]})
+    load_channels(np.multiply.outer(np.exp(0.2j * np.arange(12)), H[0, :56]))  # a dense track
     for step_m in (0.001, 0.0025):
         at = np.float32(np.outer(range(24), [0, step_m]) + np.array([20.5, 1.2]))
         load_channels(GOOD | {"position": at})

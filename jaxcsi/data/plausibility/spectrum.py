@@ -76,7 +76,7 @@ def is_resource_grid(h: Sample) -> bool:
     count, size = h.shape[:2]
     is_slot = size == SYMBOLS_PER_SLOT
     is_band = count % SUBCARRIERS_PER_PRB == 0 or (is_slot and count >= LEAST_SUBCARRIERS)
-    if not is_band or (size > SYMBOLS_PER_SLOT and size % SYMBOLS_PER_SLOT):
+    if not is_band or count < size or (size > SYMBOLS_PER_SLOT and size % SYMBOLS_PER_SLOT):
         return False
     grid = unit_power(by_antenna(h[:_GRID_CORNER, :_GRID_CORNER])[None])[0]
     if (grid == grid[0]).all():

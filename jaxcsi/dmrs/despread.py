@@ -96,12 +96,28 @@ def interpolate(
         raise InputError(
             f"values has shape {values.shape}; (user, known) must be {known_subcarriers.shape}."
         )
-    last = known_subcarriers.shape[1] - 1
-    place = np.array(
-        [np.interp(np.arange(num_subcarriers), k, np.arange(last + 1)) for k in known_subcarriers]
-    )
+    nearest, share = neighbours(known_subcarriers, num_subcarriers)
+    return between(values, nearest, jnp.asarray(share, values.real.dtype))
+
+
+def neighbours(
+    known_subcarriers: Float[np.ndarray, "user known"] | Int[np.ndarray, "user known"],
+    num_subcarriers: int,
+) -> tuple[Int[np.ndarray, "side user subcarrier"], Float[np.ndarray, "side user subcarrier"]]:
+    """The known value to each side of a subcarrier, and its share in a straight line."""
+    number, subcarrier = np.arange(known_subcarriers.shape[1]), np.arange(num_subcarriers)
+    place = np.array([np.interp(subcarrier, known, number) for known in known_subcarriers])
     left = place.astype(np.int32)
-    weight = jnp.asarray(place - left, values.real.dtype)
-    weight = weight.reshape(place.shape + (1,) * (values.ndim - 2))
-    pick = jax.vmap(lambda rows, index: rows.at[index].get(mode="promise_in_bounds"))
-    return (1 - weight) * pick(values, left) + weight * pick(values, np.minimum(left + 1, last))
+    nearest = np.stack([left, np.minimum(left + 1, number[-1], dtype=np.int32)])
+    return nearest, np.stack([1 - (place - left), place - left])
+
+
+def between(
+    values: Inexact[Array, "user known *rest"],
+    nearest: Int[np.ndarray, "side user subcarrier"],
+    weights: Inexact[Array, "side user subcarrier"],
+) -> Inexact[Array, "user subcarrier *rest"]:
+    """The weighted sum of each subcarrier's two :func:`neighbours`."""
+    take = jax.vmap(lambda own, index: jnp.take(own, index, axis=0, mode="clip"))
+    left, right = jnp.expand_dims(weights, range(3, values.ndim + 1))
+    return left * take(values, nearest[0]) + right * take(values, nearest[1])

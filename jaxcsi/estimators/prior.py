@@ -8,17 +8,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg import rounding
+from jaxcsi.estimators.profile import generic_profile
 from jaxcsi.linalg.phasor import cosine, faded_tones, phasor
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.records import Scsi
 
-# The normal cyclic prefix as a share of a symbol: the delays that the system was built for.
-CYCLIC_PREFIX = 144 / 2048
-# The exponential parts of the generic profile: their mean delays in cyclic prefixes, and powers.
-GENERIC_SPREADS = np.array([-1 / 64, 1 / 64, 1 / 16, 1 / 4, 1])
-GENERIC_WEIGHTS = np.array([2, 8, 4, 2, 1]) / 17
 # The share of the diffuse power that is kept for clusters which no sounding showed.
 _UNSEEN_SHARE = 0.05
 # A path keeps half of its power where the fit to the soundings gives it this share. Paths that
@@ -55,17 +50,6 @@ def first_arrival_s(scsi: Scsi) -> Float[Array, "*batch"]:
     return jnp.where(audible.any(axis=-1), earliest_s, 0)
 
 
-def generic_correlation(num_lags: int) -> Complex[np.ndarray, " lag"]:
-    """Frequency correlation of a channel of which nothing is known, at unit power.
-
-    Delay spreads range over decades, so the profile mixes exponential ones from 1/64 of the
-    cyclic prefix to all of it, each half as likely as the one before. A short one runs backwards,
-    for users that are early.
-    """
-    turn = 2j * np.pi * np.arange(num_lags)[:, None]
-    return 1 / (1 + turn * CYCLIC_PREFIX * GENERIC_SPREADS) @ GENERIC_WEIGHTS
-
-
 def place_diffuse_power(scsi: Scsi) -> tuple[Float[Array, " path"], Float[Array, ""]]:
     """The diffuse power that lies at each path's delay, and the rest, which may lie anywhere.
 
@@ -98,12 +82,11 @@ def moving_correlation(
     The generic profile starts at ``origin_s``.
     """
     size, spacing_hz = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
-    lag = jnp.arange(size, dtype=scsi.delay_jitter_s.dtype)
     known = faded_tones(
         -spacing_hz * scsi.paths.delay_s, spacing_hz * scsi.delay_jitter_s, power, size
     )
-    generic = jnp.asarray(generic_correlation(size), known.dtype)
-    return known + anywhere * generic * phasor(-lag * spacing_hz * origin_s)
+    origin = jnp.asarray(spacing_hz * origin_s, scsi.delay_jitter_s.dtype)
+    return known + anywhere * generic_profile(origin).correlation(size)
 
 
 def moving_directions(scsi: Scsi) -> Paths:
@@ -156,11 +139,6 @@ def sum_over_cover(link: Link, values: Array, cover: Int[Array, ""]) -> Array:
     members, in_use = jnp.asarray(covers.members)[cover], jnp.asarray(covers.in_use)[cover]
     terms = (jnp.where(in_use[n], values[members[n]], 0) for n in range(len(members)))
     return reduce(jnp.add, terms)
-
-
-def rounding_floor(power: Float[Array, "*batch"], size: int) -> Float[Array, "*batch"]:
-    """The least loading that keeps a covariance of this size and mean diagonal definite."""
-    return rounding.COVARIANCE(power) * size * power
 
 
 def at_unit_power(scsi: Scsi, noise_var: ArrayLike) -> tuple[Scsi, Float[Array, ""]]:

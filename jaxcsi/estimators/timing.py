@@ -15,15 +15,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.despread import despread_time, remove_code
 from jaxcsi.estimators.base import Received, Scalar
+from jaxcsi.estimators.periodogram import periodogram
 from jaxcsi.estimators.prior import (
-    CYCLIC_PREFIX,
     at_unit_power,
-    rounding_floor,
     sum_over_covers,
     user_correlation,
     with_code,
 )
-from jaxcsi.linalg.magnitude import squared_magnitude
+from jaxcsi.estimators.profile import CYCLIC_PREFIX
+from jaxcsi.linalg.loading import definite_loading
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.link import Link
 from jaxcsi.paths import array_steering
@@ -117,7 +117,7 @@ def likeliest_offsets(
 
 
 def _resolvable(link: Link, noise_var: Scalar) -> Scalar:
-    return jnp.maximum(noise_var, rounding_floor(jnp.ones_like(noise_var), link.dmrs.num_pilots))
+    return definite_loading(noise_var, jnp.full_like(noise_var, link.dmrs.num_pilots))
 
 
 def _num_bins(link: Link) -> int:
@@ -132,11 +132,7 @@ def _reach(link: Link) -> int:
 
 def _periodogram(link: Link, x: Complex[Array, "*batch pilot"]) -> Float[Array, "*batch bin"]:
     """``|b(tau)^H x|^2 / N`` in each delay bin."""
-    dmrs, size = link.dmrs, _num_bins(link)
-    groups = x.reshape(*x.shape[:-1], -1, dmrs.dmrs_type)
-    gaps = [(0, 0)] * x.ndim + [(0, dmrs.dmrs_type * (dmrs.num_groups - 1))]
-    on_subcarriers = jnp.pad(groups, gaps).reshape(*x.shape[:-1], -1)
-    return squared_magnitude(jnp.fft.ifft(on_subcarriers, size)) * (size**2 / dmrs.num_pilots)
+    return periodogram(x, link.dmrs.pilot_offsets, _num_bins(link), tapered=False)
 
 
 def _expected_spectrum(link: Link, r_f: Complex[Array, "user lag"]) -> Float[Array, "user bin"]:

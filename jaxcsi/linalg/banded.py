@@ -138,7 +138,7 @@ def multiply(matrix: Band, x: Vectors) -> Vectors:
 @full_precision
 def cholesky(circle: Circle, matrix: Band) -> Factor:
     """Factor a positive definite band matrix."""
-    matrix = matrix + ~circle.used[..., None] * diagonal_mask(matrix)
+    matrix = matrix + jnp.where(circle.used[..., None], 0, diagonal_mask(matrix))
     if len(matrix) == 1:
         inverse = inverse_factor(jnp.split(matrix, 3, axis=-1)[1])
         return Factor(inverse, jnp.zeros_like(inverse))

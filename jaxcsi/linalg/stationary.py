@@ -14,8 +14,8 @@ from jaxtyping import Array, Complex, Float, Int
 from scipy.fft import next_fast_len
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg import rounding
 from jaxcsi.linalg.cholesky import inverse_factor
+from jaxcsi.linalg.loading import definite_loading
 from jaxcsi.linalg.materialise import materialise
 from jaxcsi.linalg.real_form import from_real_basis, join, split_in_real_basis
 
@@ -129,9 +129,8 @@ def _lags(
 def safe_loading(
     covariance: Float[Array, "*batch n n"], noise_var: Float[Array, "..."]
 ) -> Float[Array, "*batch"]:
-    """``noise_var``, or the least loading that keeps the covariance definite, even a zero one."""
-    trace = jnp.diagonal(covariance, 0, -2, -1).sum(axis=-1) + jnp.finfo(covariance.dtype).eps
-    return jnp.maximum(noise_var, rounding.COVARIANCE(covariance) * trace)
+    """:func:`definite_loading` for a covariance that is written out."""
+    return definite_loading(noise_var, jnp.diagonal(covariance, 0, -2, -1).sum(axis=-1))
 
 
 def at_lags(correlation: Complex[Array, "*batch lag"], lag: Int[np.ndarray, "..."]) -> Array:
@@ -147,7 +146,7 @@ def _probes(size: int) -> Complex[np.ndarray, "probe size"]:
     that keep their interactions from adding up. ``A`` has a real form, so a row holds two probes.
     """
     sample, count = np.arange(size), size + size % 2 if size <= _LARGEST_EXACT else _NUM_PROBES
-    real = aperiodic_signs(sample) * (sample % count == np.arange(count)[:, None])
+    real = np.where(sample % count == np.arange(count)[:, None], aperiodic_signs(sample), 0)
     paired = real[::2] + 1j * real[1::2]
     return (0.5 + 0.5j) * paired + (0.5 - 0.5j) * paired[:, ::-1]
 

@@ -13,10 +13,10 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.linalg import rounding
 from jaxcsi.linalg.comb import Bins, Comb
 from jaxcsi.linalg.comb_covariance import Blocks, CombCovariance, covariance_times
 from jaxcsi.linalg.conjugate_gradients import conjugate_gradients
+from jaxcsi.linalg.loading import definite_loading
 from jaxcsi.programs.batching import by_platform, map_items
 
 Columns = Complex[Array, "system lag"]
@@ -34,7 +34,8 @@ def toeplitz_cholesky(
     comb: Comb, column: Complex[Array, " lag"], noise_var: Float[Array, ""]
 ) -> Float[Array, "sample sample"]:
     """Lower Cholesky factor of the system in bins; ``column`` is the first one of ``R``."""
-    matrix = CombCovariance.of(comb, column).matrix(_loading(comb, column[0].real, noise_var))
+    loading = definite_loading(noise_var, comb.samples.size * column[0].real)
+    matrix = CombCovariance.of(comb, column).matrix(loading)
     # The transpose is the same matrix, already in LAPACK's order.
     return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
@@ -51,10 +52,6 @@ def solve_each(comb: Comb, columns: Columns, noise_var: Float[Array, ""], y: Bin
     if comb.samples.size <= _LARGEST_FACTORED:
         return factor()
     return by_platform(cpu=lambda: _iterate_each(comb, columns, noise_var, y), accelerator=factor)
-
-
-def _loading(comb: Comb, power: Float[Array, "*batch"], noise_var: Array) -> Float[Array, "*batch"]:
-    return jnp.maximum(noise_var, rounding.COVARIANCE(power) * comb.samples.size * power)
 
 
 def _factor_one(comb: Comb, column: Array, noise_var: Array, y: Bins) -> Bins:
@@ -95,7 +92,7 @@ class _Systems(NamedTuple):
 def _iterate(
     comb: Comb, columns: Columns, noise_var: Array, y: Bins
 ) -> tuple[Bins, Bool[Array, " system"]]:
-    loading = _loading(comb, columns[:, 0].real, noise_var)
+    loading = definite_loading(noise_var, comb.samples.size * columns[:, 0].real)
     # At unit diagonal and unit y, squares neither overflow nor underflow.
     diagonal = columns[:, 0].real + loading
     size = jnp.maximum(jnp.abs(y).max(axis=(1, 2, 3), keepdims=True), jnp.finfo(y.dtype).tiny)

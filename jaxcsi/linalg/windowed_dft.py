@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxcsi.linalg import banded, rounding
 from jaxcsi.linalg.banded import Band, Circle, Vectors, banded_covariance, diagonal_mask
+from jaxcsi.linalg.loading import definite_loading
 from jaxcsi.linalg.real_form import acting_on_parts, join, split
 from jaxcsi.linalg.stationary import aperiodic_signs, at_lags
 
@@ -46,7 +47,7 @@ class WindowedDft:
     def analyse(self, x: Complex[Array, "column sample"]) -> Vectors:
         """``F^H Lambda x``, with real and imaginary parts side by side."""
         circle, bins = self.circle, self.bins[self.circle.place]
-        phase = jnp.asarray(self._centring[bins] * circle.used, x.dtype)
+        phase = jnp.asarray(np.where(circle.used, self._centring[bins], 0), x.dtype)
         return split(
             jnp.take(self._fft(self.window * x, inverse=True).T, bins, axis=0, mode="clip")
             * phase[..., None]
@@ -86,7 +87,7 @@ class WindowedDft:
         if self.circle.is_full:
             return white
         cut = jnp.maximum(jnp.abs(spectrum).sum() - jnp.abs(white).sum(axis=-1, keepdims=True), 0)
-        return white + cut * self.circle.used[..., None] * diagonal_mask(white)
+        return white + jnp.where(self.circle.used[..., None], cut, 0) * diagonal_mask(white)
 
     def smooth_covariances(
         self, correlation: Complex[Array, "user lag"], offsets: Int[np.ndarray, " sample"]
@@ -102,7 +103,7 @@ class WindowedDft:
 
         # Even and odd samples apart: a step spans a different lag from each.
         halves = jnp.fft.fft(
-            self._window_before_taper() * (np.arange(size) % 2 == parity), 2 * size
+            jnp.where(np.arange(size) % 2 == parity, self._window_before_taper(), 0), 2 * size
         ).T
         moved = jnp.take(
             halves, (step - 2 * shifts[:, None]) % (2 * size), axis=0, mode="clip"
@@ -121,10 +122,8 @@ class WindowedDft:
 
     def with_noise(self, signal: Band, power: Scalar, noise_var: Scalar) -> Band:
         """``signal + noise_var Xi`` for a signal of this power, kept definite despite rounding."""
-        least = (
-            rounding.COVARIANCE(signal) * self.circle.size * (power + jnp.finfo(power.dtype).eps)
-        )
-        total = signal + jnp.maximum(noise_var, least) * self.white_covariance
+        loading = definite_loading(noise_var, self.circle.size * power)
+        total = signal + loading * self.white_covariance
         # A steep window takes Xi's least eigenvalue below the rounding of the larger entries.
         return total * (1 + rounding.DIAGONAL(total) * diagonal_mask(total))
 
@@ -138,7 +137,7 @@ class WindowedDft:
         the trace is exact.
         """
         used = self.circle.used
-        sign = aperiodic_signs(np.arange(used.size).reshape(used.shape)) * used
+        sign = np.where(used, aperiodic_signs(np.arange(used.size).reshape(used.shape)), 0)
         comb = jnp.asarray(sign[..., None] * np.eye(used.shape[1], 2 * used.shape[1]), total.dtype)
         probes = self.analyse_real(self.synthesise(comb) / self.window)
         received = banded.multiply(total, probes)

@@ -93,12 +93,6 @@ def search_grid(size: int, oversampling: int) -> Float[np.ndarray, " point"]:
     return np.fft.fftfreq(size * oversampling if size > 1 else 1)
 
 
-def real_grid(size: int, cycles: Float[np.ndarray, " point"]) -> Float[np.ndarray, "point size"]:
-    """The tones of these cycles along one axis, in the real basis."""
-    angle = 2 * np.pi * np.outer(cycles, np.arange(size) - (size - 1) / 2)
-    return np.cos(angle) + np.sin(angle)
-
-
 def best_nudge(
     x: Float[Array, "atom part n"], tone: Float[Array, "n atom"], oversampling: int
 ) -> tuple[Float[Array, " atom"], Float[Array, "n atom"]]:

@@ -5,7 +5,7 @@ import pytest
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.transmit import transmit
 from jaxcsi.estimators import ESTIMATORS
-from jaxcsi.estimators.joint.delay_grid import pilot_comb
+from jaxcsi.estimators.beams.delay_grid import pilot_comb
 from jaxcsi.estimators.joint.relearn import relearn, updates_for
 from jaxcsi.linalg.comb import to_bins
 from jaxcsi.link import Link

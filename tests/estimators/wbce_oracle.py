@@ -5,7 +5,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from jaxcsi.dmrs.sequence import pilot_grid
-from jaxcsi.estimators.prior import generic_correlation, place_diffuse_power
+from jaxcsi.estimators.prior import place_diffuse_power
 from tests.oracle import (
     antenna_vectors,
     confirmed,
@@ -105,6 +105,12 @@ class Domain:
             rest = self.taper * np.outer(x - core, (x - core).conj())
             total = total + rho * (np.outer(core, core.conj()) + rest)
         return total
+
+
+def generic_correlation(size):
+    spreads = np.array([-1, 1, 4, 16, 64]) / 64 * 144 / 2048
+    parts = 1 / (1 + 2j * np.pi * np.outer(np.arange(size), spreads))
+    return np.average(parts, axis=1, weights=[2, 8, 4, 2, 1])
 
 
 def _delay_band(link, delays, scsi, user):

@@ -67,14 +67,16 @@ def from_taps(
     own = response[np.arange(dmrs.num_users), covers.code_index].real
 
     relative = jnp.maximum(power / power.max(), _NOISE_FLOOR**2)
-    share = (relative[mates] / relative[:, None] * covers.in_use[covers.of_user])[..., None]
-    seen = jnp.sum(share * squared_magnitude(response), axis=1)
+    share = jnp.where(covers.in_use[covers.of_user], relative[mates] / relative[:, None], 0)
+    seen = jnp.sum(share[..., None] * squared_magnitude(response), axis=1)
     weight = jnp.sqrt(power)[:, None] * own / seen
     middle = block_centres(dmrs)[:, : _num_even_blocks(dmrs)].mean(axis=1, keepdims=True)
     size = dmrs.num_subcarriers
     weight *= phasor(delay * jnp.asarray(middle - (size - 1) / 2, delay.dtype))
-    heard = power > jnp.finfo(power.dtype).tiny  # blocks of zeros cannot be normalised
-    gains = jnp.where(heard[:, None, None], weight[..., None] * taps.reshape(*weight.shape, -1), 0)
+    has_power = power > jnp.finfo(power.dtype).tiny  # blocks of zeros cannot be normalised
+    gains = jnp.where(
+        has_power[:, None, None], weight[..., None] * taps.reshape(*weight.shape, -1), 0
+    )
 
     def on_band(user: tuple[Array, Array]) -> Complex[Array, "subcarrier antenna"]:
         cycles, gain = user

@@ -15,6 +15,7 @@ from jaxcsi.estimators.baselines.blocks import block_soundings, from_taps, scatt
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import from_real_basis, join, split, to_real_basis
+from jaxcsi.linalg.real_tone import real_tone
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi import atoms
@@ -66,27 +67,12 @@ class EmAmp:
         check_range("damping", self.damping, 0.01, 1)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Scalar:
-        """Only the noise variance is kept.
-
-        Args:
-            link: The DMRS ports and the array.
-            scsi: Not used.
-            noise_var: Noise variance on one resource element and antenna.
-        """
+        """Only the noise variance is kept."""
         return noise_var
 
     @full_precision
     def apply(self, link: Link, state: Scalar, y: Received) -> Channels:
-        """Infer each user's coefficients and evaluate them on all subcarriers.
-
-        Args:
-            link: The DMRS ports and the array.
-            state: What :meth:`prepare` returned.
-            y: The DMRS symbols, (symbol, subcarrier, row, column).
-
-        Returns:
-            The channels, (user, subcarrier, row, column).
-        """
+        """Infer each user's coefficients and evaluate them on all subcarriers."""
         blocks, power = jax.vmap(normalised)(block_soundings(link.dmrs, y, state))
         return from_taps(link.dmrs, power, *map_items(self._taps, blocks))
 
@@ -98,7 +84,8 @@ class EmAmp:
         delays, *axes = map(atoms.search_grid, shape, self.oversampling)
         # In the real basis of the rows and of the columns, the beams are real.
         observed = _in_basis(to_real_basis, blocks.h).reshape(shape[0], -1)
-        beams = np.kron(*map(atoms.real_grid, shape[1:], axes)).astype(observed.real.dtype)
+        cycles = (jnp.asarray(axis, observed.real.dtype) for axis in axes)
+        beams = jnp.kron(*map(real_tone, cycles, shape[1:])).T
         # Atoms have entries of unit size, so a coefficient is a path's gain.
         noise_var = jnp.maximum(blocks.noise_var, _LEAST)
 

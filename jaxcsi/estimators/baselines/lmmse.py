@@ -12,10 +12,10 @@ from jaxcsi._tracing import full_precision, settings
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import to_channels
-from jaxcsi.estimators.joint.delay_grid import grid_size, pilot_comb, to_spectrum
-from jaxcsi.estimators.joint.profile import Profile, generic_profile
-from jaxcsi.estimators.prior import CYCLIC_PREFIX, code_turn, sum_over_covers
+from jaxcsi.estimators.beams.delay_grid import grid_size, pilot_comb, to_spectrum
+from jaxcsi.estimators.beams.wiener import to_channels
+from jaxcsi.estimators.prior import code_turn, sum_over_covers
+from jaxcsi.estimators.profile import CYCLIC_PREFIX, DelayProfile, generic_profile
 from jaxcsi.estimators.timing import likeliest_offsets
 from jaxcsi.linalg.comb import from_bins, to_bins
 from jaxcsi.linalg.magnitude import squared_magnitude
@@ -104,7 +104,7 @@ def _offset_turns(
 def _correlation(dmrs: Dmrs, longest: Scalar) -> Complex[Array, " lag"]:
     """The generic profile with no part longer than ``longest``."""
     origin, spreads = generic_profile(jnp.zeros_like(longest), CYCLIC_PREFIX)
-    return Profile(origin, jnp.minimum(spreads, longest)).correlation(dmrs.num_subcarriers)
+    return DelayProfile(origin, jnp.minimum(spreads, longest)).correlation(dmrs.num_subcarriers)
 
 
 @full_precision

@@ -37,25 +37,10 @@ class Omp:
         )
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Scalar:
-        """Only the noise variance is kept.
-
-        Args:
-            link: The DMRS ports and the array.
-            scsi: Not used.
-            noise_var: Noise variance on one resource element and antenna.
-        """
+        """Only the noise variance is kept."""
         return noise_var
 
     @full_precision
     def apply(self, link: Link, state: Scalar, y: Received) -> Channels:
-        """Pursue each user's atoms and evaluate them on all subcarriers.
-
-        Args:
-            link: The DMRS ports and the array.
-            state: What :meth:`prepare` returned.
-            y: The DMRS symbols, (symbol, subcarrier, row, column).
-
-        Returns:
-            The channels, (user, subcarrier, row, column).
-        """
+        """Pursue each user's atoms and evaluate them on all subcarriers."""
         return through_paths(self._pursuit(), link.dmrs, y, state)

@@ -20,24 +20,9 @@ class Trivial:
     database: ClassVar[DatabaseUse] = "unused"
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> None:
-        """Nothing: no statistics are used.
-
-        Args:
-            link: The DMRS ports and the array.
-            scsi: Not used.
-            noise_var: Not used.
-        """
+        """Nothing: no statistics are used."""
 
     def apply(self, link: Link, state: None, y: Received) -> Channels:
-        """Interpolate between the centres of the code blocks.
-
-        Args:
-            link: The DMRS ports and the array.
-            state: What :meth:`prepare` returned.
-            y: The DMRS symbols, (symbol, subcarrier, row, column).
-
-        Returns:
-            The channels, (user, subcarrier, row, column).
-        """
+        """Interpolate between the centres of the code blocks."""
         dmrs = link.dmrs
         return interpolate(despread(dmrs, y), block_centres(dmrs), dmrs.num_subcarriers)

@@ -47,27 +47,12 @@ class Vsd:
         check_range("max_window", self.max_window, 8)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Scalar:
-        """Only the noise variance is kept.
-
-        Args:
-            link: The DMRS ports and the array.
-            scsi: Not used.
-            noise_var: Noise variance on one resource element and antenna.
-        """
+        """Only the noise variance is kept."""
         return noise_var
 
     @full_precision
     def apply(self, link: Link, state: Scalar, y: Received) -> Channels:
-        """Decompose each user's blocks and evaluate the paths on all subcarriers.
-
-        Args:
-            link: The DMRS ports and the array.
-            state: What :meth:`prepare` returned.
-            y: The DMRS symbols, (symbol, subcarrier, row, column).
-
-        Returns:
-            The channels, (user, subcarrier, row, column).
-        """
+        """Decompose each user's blocks and evaluate the paths on all subcarriers."""
         return through_paths(self._paths, link.dmrs, y, state)
 
     def _window(self, shape: tuple[int, ...]) -> tuple[int, int, int]:

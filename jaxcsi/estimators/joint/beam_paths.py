@@ -8,22 +8,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.estimators.joint.profile import Profile, generic_profile, wrapped
+from jaxcsi.estimators.beams.basis import Beams, beams_from
 from jaxcsi.estimators.prior import (
-    CYCLIC_PREFIX,
     at_unit_power,
     first_arrival_s,
     place_diffuse_power,
     sum_over_covers,
 )
+from jaxcsi.estimators.profile import CYCLIC_PREFIX, DelayProfile, generic_profile, wrapped
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import faded_tones
 from jaxcsi.linalg.real_form import from_real_basis, real_form
 from jaxcsi.link import Link
 from jaxcsi.paths import line_steering
 from jaxcsi.scsi.records import Scsi
-
-Beams = Complex[Array, "cover antenna beam"]
 
 # Offsets measured through a taper fall short for rays in its flanks; see docs/beyond-the-paper.md.
 _COS_JITTER_GAIN = 2.0
@@ -52,7 +50,7 @@ class BeamPaths(NamedTuple):
     scsi: Scsi
     power: Float[Array, "*user beam path"]
     unseen_power: Float[Array, "*user"]
-    unseen: Profile
+    unseen: DelayProfile
 
     @property
     def path_power(self) -> Float[Array, "*user"]:
@@ -99,7 +97,7 @@ def beam_paths(link: Link, scsi: Scsi) -> tuple[Beams, BeamPaths]:
     differ little in elevation, so one or two eigenvectors hold nearly all of their power. The
     phase counts from the middle of the array, so reversing a beam conjugates it.
     """
-    rows, columns = link.array.rows, link.array.columns
+    rows = link.array.rows
     scsi = jax.vmap(lambda user: _without_noise_paths(link, user))(at_unit_power(scsi, 0)[0])
     a_v = jax.vmap(lambda cosine: line_steering(cosine, rows))(scsi.paths.cos_vertical)
     covariance = sum_over_covers(link, (a_v * scsi.paths.power[:, None]) @ a_v.conj().mT)
@@ -107,13 +105,9 @@ def beam_paths(link: Link, scsi: Scsi) -> tuple[Beams, BeamPaths]:
     leaning = 1e-3 * (np.eye(rows, k=1) + np.eye(rows, k=-1))
     real_vertical = jnp.linalg.eigh(real_form(covariance + jnp.asarray(leaning, a_v.dtype)))[1]
     vertical = from_real_basis(real_vertical.astype(a_v.dtype), axis=1)
-    cycles = np.outer(np.arange(columns) - (columns - 1) / 2, np.arange(columns)) / columns
-    horizontal = jnp.asarray(np.exp(2j * np.pi * cycles) / columns**0.5, a_v.dtype)
     vertical_gain = squared_magnitude(vertical[link.dmrs.covers.of_user].conj().mT @ a_v)
-    return (
-        jax.vmap(lambda basis: jnp.kron(basis, horizontal))(vertical),
-        jax.vmap(lambda *user: _in_beams(link, *user))(scsi, vertical_gain),
-    )
+    in_beams = jax.vmap(lambda *user: _in_beams(link, *user))(scsi, vertical_gain)
+    return beams_from(link, vertical), in_beams
 
 
 def _without_noise_paths(link: Link, scsi: Scsi) -> Scsi:
@@ -154,7 +148,7 @@ def _in_beams(link: Link, scsi: Scsi, vertical_gain: Float[Array, "row path"]) -
     return BeamPaths(scsi, in_beam.reshape(link.array.size, -1), anywhere, unseen)
 
 
-def _unseen_profile(link: Link, scsi: Scsi, near: Float[Array, " path"]) -> Profile:
+def _unseen_profile(link: Link, scsi: Scsi, near: Float[Array, " path"]) -> DelayProfile:
     """The generic profile from the user's first path on, as long as its scattered paths suggest."""
     spacing_hz = link.subcarrier_spacing_hz
     origin = spacing_hz * first_arrival_s(scsi)

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.estimators.base import Scalar
-from jaxcsi.estimators.joint.delay_grid import over_delays, pilot_comb, to_correlation
+from jaxcsi.estimators.beams.delay_grid import over_delays, pilot_comb, to_correlation
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.comb import Bins, from_bins, to_bins, to_half_bins
 from jaxcsi.linalg.comb_covariance import CombCovariance

@@ -9,13 +9,14 @@ from jaxtyping import Array, Float
 
 from jaxcsi._tracing import check_range, settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import Index, into_beams, solve_beams, to_channels
-from jaxcsi.estimators.joint.beam_paths import Beams, beam_paths
-from jaxcsi.estimators.joint.delay_grid import pilot_comb, to_correlation
-from jaxcsi.estimators.joint.profile import generic_profile
+from jaxcsi.estimators.beams.basis import Beams, into_beams
+from jaxcsi.estimators.beams.delay_grid import pilot_comb, to_correlation
+from jaxcsi.estimators.beams.wiener import Index, solve_beams, to_channels
+from jaxcsi.estimators.joint.beam_paths import beam_paths
 from jaxcsi.estimators.joint.relearn import Spectrum, relearn, updates_for
 from jaxcsi.estimators.joint.sharing import database_weight, share_out
-from jaxcsi.estimators.prior import CYCLIC_PREFIX, sum_over_cover, sum_over_covers
+from jaxcsi.estimators.prior import sum_over_cover, sum_over_covers
+from jaxcsi.estimators.profile import CYCLIC_PREFIX, generic_profile
 from jaxcsi.linalg.comb import to_bins
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.link import Link

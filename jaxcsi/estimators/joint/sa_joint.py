@@ -7,9 +7,10 @@ from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import settings
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import filter_beams, into_beams
-from jaxcsi.estimators.joint.beam_paths import BeamPaths, Beams, beam_paths
-from jaxcsi.estimators.joint.delay_grid import grid_size, to_spectrum
+from jaxcsi.estimators.beams.basis import Beams, into_beams
+from jaxcsi.estimators.beams.delay_grid import grid_size, to_spectrum
+from jaxcsi.estimators.beams.wiener import filter_beams
+from jaxcsi.estimators.joint.beam_paths import BeamPaths, beam_paths
 from jaxcsi.estimators.prior import code_turn
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items

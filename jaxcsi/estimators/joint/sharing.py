@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.estimators.base import Scalar
-from jaxcsi.estimators.joint.delay_grid import pilot_comb
+from jaxcsi.estimators.beams.delay_grid import pilot_comb
 from jaxcsi.estimators.joint.relearn import Evidence, Spectrum, scattered_share
 from jaxcsi.linalg.materialise import materialise
 from jaxcsi.link import Link

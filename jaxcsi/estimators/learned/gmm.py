@@ -16,7 +16,8 @@ from jaxcsi.dmrs.despread import remove_code
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.learned.examples import Labelled, Weights, collect, trained_weights
-from jaxcsi.estimators.learned.spectra import LEAST_NOISE, DelayGrid, beam_slot, periodogram
+from jaxcsi.estimators.learned.spectra import LEAST_NOISE, DelayGrid, beam_slot
+from jaxcsi.estimators.periodogram import periodogram
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Scsi
@@ -139,7 +140,7 @@ def responsibilities(
     others = covers.members[covers.of_user].astype(np.int32)
     is_other = covers.in_use[covers.of_user] & (others != np.arange(dmrs.num_users)[:, None])
     shift = _MAX_SHIFT + dmrs.cyclic_shift[others] - dmrs.cyclic_shift[:, None]
-    leakage = mixture.on_pilots[shift.astype(np.int32)] * is_other[:, :, None, None]
+    leakage = jnp.where(is_other[..., None, None], mixture.on_pilots[shift.astype(np.int32)], 0)
 
     def choose(user: tuple[Array, Array]) -> Float[Array, "beam component"]:
         own, background = (x[:, None] for x in user)

@@ -21,8 +21,8 @@ from jaxcsi.estimators.learned.spectra import (
     BeamSlot,
     DelayGrid,
     beam_slot,
-    periodogram,
 )
+from jaxcsi.estimators.periodogram import periodogram
 from jaxcsi.estimators.prior import sum_over_covers
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items

@@ -13,17 +13,17 @@ from jaxtyping import Array, Complex, Float
 from jaxcsi._tracing import check_range, full_precision, settings
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import into_beams
-from jaxcsi.estimators.joint.beam_paths import Beams
-from jaxcsi.estimators.learned.spectra import beams_of, hann, row_covariance, wiener_estimate
-from jaxcsi.estimators.prior import CYCLIC_PREFIX, generic_correlation, sum_over_covers
+from jaxcsi.estimators.beams.basis import Beams, into_beams, row_covariance
+from jaxcsi.estimators.learned.spectra import beams_of, wiener_estimate
+from jaxcsi.estimators.periodogram import hann
+from jaxcsi.estimators.prior import sum_over_covers
+from jaxcsi.estimators.profile import CYCLIC_PREFIX, generic_profile
 from jaxcsi.estimators.timing import likeliest_offsets
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import phasor
 from jaxcsi.linalg.real_form import complex_matmul, from_real_basis, split, to_real_basis
-from jaxcsi.linalg.stationary import safe_loading
-from jaxcsi.linalg.toeplitz import real_toeplitz
+from jaxcsi.linalg.stationary import real_covariance, safe_loading
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
 from jaxcsi.scsi.records import Soundings
@@ -156,7 +156,7 @@ def _correlation(
 
     # What may hide below the soundings' noise within a cyclic prefix.
     unseen = jnp.where(cell.num_used > 0, CYCLIC_PREFIX * standard_error, 1)
-    generic = jnp.asarray(generic_correlation(lags), x.dtype)
+    generic = generic_profile(jnp.zeros_like(used)).correlation(lags)
     return jnp.fft.rfft(by_beam)[:, :lags] + unseen * generic
 
 
@@ -169,7 +169,7 @@ def _pieces(h: Complex[Array, "sounding subcarrier beam"], lags: int) -> Pieces:
 
 
 def _covariance(spectrum: Float[Array, " delay"], length: int) -> Float[Array, "n n"]:
-    return real_toeplitz(jnp.fft.rfft(spectrum)[:length], np.arange(length))
+    return real_covariance(jnp.fft.rfft(spectrum)[:length], np.arange(length)[:, None])
 
 
 def _inverse(covariance: Float[Array, "*beam n n"], noise_var: Scalar) -> Float[Array, "*beam n n"]:

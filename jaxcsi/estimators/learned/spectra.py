@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.estimators.joint.beam_filter import filter_beams, into_beams
-from jaxcsi.estimators.joint.beam_paths import Beams
-from jaxcsi.estimators.joint.delay_grid import grid_size, to_spectrum
+from jaxcsi.estimators.beams.basis import Beams, beams_from, into_beams, row_covariance
+from jaxcsi.estimators.beams.delay_grid import grid_size, to_spectrum
+from jaxcsi.estimators.beams.wiener import filter_beams
+from jaxcsi.estimators.periodogram import Samples, hann, periodogram
 from jaxcsi.estimators.prior import with_code
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.real_form import complex_matmul
@@ -30,27 +30,6 @@ _GRID_STEP = 48
 _MIN_GRID = 240
 # Spectra are compared with noise at least this far below a user, which float32 still resolves.
 LEAST_NOISE = 1e-5
-
-Samples = Int[np.ndarray, " sample"]
-
-
-def hann(samples: Samples) -> Float[np.ndarray, " sample"]:
-    """Hann's taper of unit energy on some subcarriers from 0, none of which gets weight 0."""
-    gap = (samples[-1] + 1) / len(samples)
-    taper = np.sin(np.pi * (samples + gap) / (samples[-1] + 2 * gap)) ** 2
-    return taper / np.linalg.norm(taper)
-
-
-def periodogram(
-    x: Complex[Array, "*batch sample"], samples: Samples, size: int, tapered: bool = True
-) -> Float[Array, "*batch size"]:
-    """Power at ``size`` delays over a symbol. For white noise its mean is the variance."""
-    taper = hann(samples) if tapered else len(samples) ** -0.5
-    x = x * jnp.asarray(taper, x.real.dtype)
-    if samples[-1] >= len(samples):
-        spread = jnp.zeros((*x.shape[:-1], samples[-1] + 1), x.dtype)
-        x = spread.at[..., samples.astype(np.int32)].set(x)
-    return squared_magnitude(jnp.fft.ifft(x, size, norm="forward"))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,19 +82,10 @@ class DelayGrid:
         return jnp.fft.rfft(whole)[..., : self.num_subcarriers]
 
 
-@full_precision
-def row_covariance(x: Complex[Array, "*sample row column"]) -> Complex[Array, "row row"]:
-    """The sum of ``x x^H`` over the array's columns and all samples."""
-    by_row = jnp.moveaxis(x, -2, 0).reshape(x.shape[-2], -1)
-    return by_row @ by_row.conj().T
-
-
 def beams_of(link: Link, covariance: Complex[Array, "cover row row"]) -> Beams:
-    """Eigenvectors vertically, where channels have little spread, and DFT columns horizontally."""
+    """The beams for each cover's covariance of the array's rows."""
     power = jnp.trace(covariance, axis1=1, axis2=2).real[:, None, None]
-    vertical = jnp.linalg.eigh(covariance / jnp.where(power > 0, power, 1))[1]
-    horizontal = jnp.asarray(np.fft.ifft(np.eye(link.array.columns), norm="ortho"), vertical.dtype)
-    return jax.vmap(lambda basis: jnp.kron(basis, horizontal))(vertical)
+    return beams_from(link, jnp.linalg.eigh(covariance / jnp.where(power > 0, power, 1))[1])
 
 
 def wiener_estimate(

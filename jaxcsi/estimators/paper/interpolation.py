@@ -7,10 +7,11 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
+from jaxcsi.dmrs.despread import between, neighbours
 from jaxcsi.errors import choose
 from jaxcsi.estimators.base import Channels
 from jaxcsi.estimators.prior import user_correlation
@@ -43,7 +44,7 @@ class Linear(NamedTuple):
     @classmethod
     def about(cls, link: Link, timing_s: Float[Array, " user"]) -> "Linear":
         """For users who arrive at ``timing_s``."""
-        nearest, share = _neighbours(link)
+        nearest, share = neighbours(link.dmrs.pilot_subcarriers, link.dmrs.num_subcarriers)
         known = np.take_along_axis(link.dmrs.pilot_subcarriers[None], nearest, axis=2)
         apart_hz = link.subcarrier_spacing_hz * (np.arange(link.dmrs.num_subcarriers) - known)
         turn = phasor(-timing_s[:, None] * jnp.asarray(apart_hz, timing_s.dtype))
@@ -51,11 +52,8 @@ class Linear(NamedTuple):
 
     def __call__(self, link: Link, h_pilot: OnPilots) -> Channels:
         """The channels on all subcarriers."""
-        left, right = (
-            weight[..., None] * jnp.take_along_axis(h_pilot, nearest[..., None], 1, mode="clip")
-            for weight, nearest in zip(self.weights, _neighbours(link)[0], strict=True)
-        )
-        return (left + right).reshape(link.channel_shape)
+        nearest, _ = neighbours(link.dmrs.pilot_subcarriers, link.dmrs.num_subcarriers)
+        return between(h_pilot, nearest, self.weights).reshape(link.channel_shape)
 
 
 class Wiener(NamedTuple):
@@ -110,15 +108,3 @@ def interpolator(
     if check_interpolation(name) == "linear":
         return Linear.about(link, timing_s)
     return Wiener.of(link, scsi, error)
-
-
-def _neighbours(
-    link: Link,
-) -> tuple[Int[np.ndarray, "side user subcarrier"], Float[np.ndarray, "side user subcarrier"]]:
-    """The pilot to each side of a subcarrier, and its share."""
-    dmrs, pilot = link.dmrs, np.arange(link.dmrs.num_pilots)
-    subcarrier = np.arange(dmrs.num_subcarriers)
-    place = np.array([np.interp(subcarrier, known, pilot) for known in dmrs.pilot_subcarriers])
-    left = place.astype(np.int32)
-    nearest = np.stack([left, np.minimum(left + 1, dmrs.num_pilots - 1)])
-    return nearest, np.stack([1 - (place - left), place - left])

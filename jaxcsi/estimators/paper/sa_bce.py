@@ -86,16 +86,7 @@ class SaBce:
         check_interpolation(self.interpolation)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> Filters:
-        """The filters of each user.
-
-        Args:
-            link: The receiver's set-up.
-            scsi: Statistics with a leading user axis.
-            noise_var: Noise variance on one resource element and antenna.
-
-        Returns:
-            The state that :meth:`apply` takes.
-        """
+        """The filters of each user."""
         scsi, noise_var = at_unit_power(confirmed(scsi), noise_var)
         r_f = map_items(partial(user_correlation, link), scsi)  # (11)
         r_s = jax.vmap(partial(antenna_correlation, link))(scsi)  # (13)
@@ -105,16 +96,7 @@ class SaBce:
         return Filters(frequency, antenna, interpolate)
 
     def apply(self, link: Link, state: Filters, y: Received) -> Channels:
-        """Filter one slot.
-
-        Args:
-            link: The receiver's set-up.
-            state: What :meth:`prepare` returned.
-            y: The received DMRS, ``(symbol, subcarrier, row, column)``.
-
-        Returns:
-            The channels, ``(user, subcarrier, row, column)``.
-        """
+        """Filter one slot."""
         dmrs, covers = link.dmrs, link.dmrs.covers
 
         def of_cover(cover: tuple[FrequencyFilter, Denoiser, Array, Array]) -> Array:

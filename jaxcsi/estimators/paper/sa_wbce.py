@@ -108,16 +108,7 @@ class SaWbce:
         check_interpolation(self.interpolation)
 
     def prepare(self, link: Link, scsi: Scsi, noise_var: Scalar) -> BandFilters:
-        """Build and factor the bands: ``O(N (L + B log N + B^2))`` for a user with L paths.
-
-        Args:
-            link: The receiver's set-up.
-            scsi: Statistics with a leading user axis.
-            noise_var: Noise variance on one resource element and antenna.
-
-        Returns:
-            The state that :meth:`apply` takes.
-        """
+        """Build and factor the bands: ``O(N (L + B log N + B^2))`` for a user with L paths."""
         scsi, noise_var = at_unit_power(confirmed(scsi), noise_var)
         delays, beams = self._domains(link, noise_var.dtype)
         covers, noise_var = link.dmrs.covers, noise_var / link.dmrs.num_symbols
@@ -139,16 +130,7 @@ class SaWbce:
         )
 
     def apply(self, link: Link, state: BandFilters, y: Received) -> Channels:
-        """Filter one slot: an FFT and a band solve for each cover, a band product for each user.
-
-        Args:
-            link: The receiver's set-up.
-            state: What :meth:`prepare` returned.
-            y: The received DMRS, ``(symbol, subcarrier, row, column)``.
-
-        Returns:
-            The channels, ``(user, subcarrier, row, column)``.
-        """
+        """Filter one slot: an FFT and a band solve for each cover, a band product for each user."""
         dmrs, covers = link.dmrs, link.dmrs.covers
         delays, _ = self._domains(link, y.real.dtype)
 

@@ -14,7 +14,8 @@ from jaxcsi._tracing import full_precision, settings
 from jaxcsi.dmrs.despread import despread_time, interpolate, remove_code
 from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
 from jaxcsi.estimators.paper.windows import check_window_settings, named_window
-from jaxcsi.estimators.prior import at_unit_power, rounding_floor
+from jaxcsi.estimators.prior import at_unit_power
+from jaxcsi.linalg.loading import definite_loading
 from jaxcsi.linalg.materialise import materialise
 from jaxcsi.link import Link
 from jaxcsi.paths import array_steering, delay_steering
@@ -61,8 +62,8 @@ class SaWbcePrinted:
         """Both stages' filters."""
         dmrs, array, covers = link.dmrs, link.array, link.dmrs.covers
         scsi, noise_var = at_unit_power(scsi, noise_var)
-        least = rounding_floor(jnp.ones_like(noise_var), dmrs.num_pilots)
-        power = scsi.paths.power / jnp.maximum(noise_var, least)
+        loading = definite_loading(noise_var, jnp.full_like(noise_var, dmrs.num_pilots))
+        power = scsi.paths.power / loading
 
         def window(size: int) -> Float[Array, " size"]:
             return named_window(self.window, self.kaiser_beta, size, power.dtype)

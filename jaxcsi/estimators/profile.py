@@ -7,11 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from jaxcsi.estimators.prior import GENERIC_SPREADS, GENERIC_WEIGHTS
 from jaxcsi.linalg.phasor import phasor
 
+# The normal cyclic prefix as a share of a symbol: the delays that the system was built for.
+CYCLIC_PREFIX = 144 / 2048
+# The exponential parts of the generic profile: their mean delays in cyclic prefixes, and powers.
+GENERIC_SPREADS = np.array([-1 / 64, 1 / 64, 1 / 16, 1 / 4, 1])
+GENERIC_WEIGHTS = np.array([2, 8, 4, 2, 1]) / 17
 
-class Profile(NamedTuple):
+
+class DelayProfile(NamedTuple):
     """A mixture of exponential delay profiles at unit power. Delays are shares of a symbol.
 
     Attributes:
@@ -44,9 +49,15 @@ class Profile(NamedTuple):
         return jnp.asarray(GENERIC_WEIGHTS[:, None], self.spreads.dtype)
 
 
-def generic_profile(origin: Float[Array, ""], longest: Float[Array, ""] | float) -> Profile:
-    """The generic profile, shrunk until its longest part has the mean delay ``longest``."""
-    return Profile(origin, longest * jnp.asarray(GENERIC_SPREADS, origin.dtype))
+def generic_profile(
+    origin: Float[Array, ""], longest: Float[Array, ""] | float = CYCLIC_PREFIX
+) -> DelayProfile:
+    """The profile of a channel of which nothing is known but its longest part's mean delay.
+
+    Delay spreads range over decades, so it mixes exponential profiles from 1/64 of ``longest`` to
+    all of it, each half as likely as the one before. A short one runs backwards, for early users.
+    """
+    return DelayProfile(origin, longest * jnp.asarray(GENERIC_SPREADS, origin.dtype))
 
 
 def wrapped(delay: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

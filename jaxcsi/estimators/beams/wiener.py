@@ -8,10 +8,9 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxcsi.dmrs.config import Dmrs
-from jaxcsi.dmrs.despread import despread_time
-from jaxcsi.estimators.base import Channels, Received, Scalar
-from jaxcsi.estimators.joint.beam_paths import Beams
-from jaxcsi.estimators.joint.delay_grid import (
+from jaxcsi.estimators.base import Channels, Scalar
+from jaxcsi.estimators.beams.basis import Beams
+from jaxcsi.estimators.beams.delay_grid import (
     member_turns,
     pilot_comb,
     sum_over_members,
@@ -26,12 +25,6 @@ from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
 
 Index = Int[Array, ""]
-
-
-def into_beams(link: Link, beams: Beams, y: Received) -> Complex[Array, "cover beam pilot"]:
-    """The time-despread pilots of each cover in its beams."""
-    y_ls = despread_time(link.dmrs, y).reshape(len(beams), link.dmrs.num_pilots, -1)
-    return complex_matmul(y_ls, beams.conj()).mT
 
 
 def filter_beams(

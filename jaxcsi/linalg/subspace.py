@@ -38,13 +38,12 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
 from jaxcsi.linalg.eig import eigh
-from jaxcsi.linalg.phasor import phasor_table
-from jaxcsi.linalg.real_form import from_real_basis, join, split
+from jaxcsi.linalg.real_form import from_real_basis
 from jaxcsi.programs.batching import by_platform, map_items
 
-Tensor = Complex[Array, "snapshot subcarrier row column"]
+Tensor = Complex[Array, "sounding subcarrier row column"]
 Window = tuple[int, int, int]
-Planes = Float[Array, "*column real_imag snapshot subcarrier*row"]
+Planes = Float[Array, "*column real_imag sounding subcarrier*row"]
 Block = Float[Array, "k1*k2 k1*k2"]
 # P = Re G + Im G, as a block for each pair of a window's columns.
 Packed = Float[Array, "k3 k3 k1*k2 k1*k2"]
@@ -80,30 +79,8 @@ def complex_form(v: Subspace) -> Complex[Array, "k1 k2 k3 count"]:
     return from_real_basis(v.reshape(-1, v.shape[-1])).reshape(v.shape)
 
 
-def demodulated(
-    v: Subspace, m: Complex[Array, "count count"], cycles: Float[Array, " count"]
-) -> Complex[Array, "k2 k3 count"]:
-    """Each column of ``U M``, matched along the subcarriers to its tone about their centre."""
-    centred = jnp.arange(len(v), dtype=v.dtype) - (len(v) - 1) / 2
-    tone = phasor_table(centred[:, None] * jnp.tile(cycles, 2))[:, None, None]
-    parts = v @ split(m)
-    even, odd = (join(jnp.sum(x * parts, axis=0)) for x in (tone.real, tone.imag))
-    # The real basis reverses the window, which conjugates a centred tone.
-    return (0.5 + 0.5j) * (even - 1j * odd) + (0.5 - 0.5j) * (even + 1j * odd)[::-1, ::-1]
-
-
-def shifted_product(v: Subspace) -> Complex[Array, "count count"]:
-    """``U[:-1]^H U[1:]``, at half the cost of the complex product.
-
-    The real form of a shift ``S`` is ``(S + S^T + j J (S - S^T)) / 2``.
-    """
-    padded = jnp.pad(v, [(1, 1), (0, 0), (0, 0), (0, 0)])
-    flat, ahead, behind = (x.reshape(-1, v.shape[-1]) for x in (v, padded[2:], padded[:-2]))
-    return join(flat.T @ jnp.hstack([ahead + behind, (ahead - behind)[::-1]])) / 2
-
-
 def _row_windows(h: Tensor, k2: int) -> Planes:
-    """Step 1: each column's windows of ``k2`` rows and all subcarriers, as further snapshots."""
+    """Step 1: each column's windows of ``k2`` rows and all subcarriers, as further soundings."""
     planes = jnp.stack([h.real, h.imag]).transpose(4, 0, 1, 2, 3)
     windows = [planes[..., row : row + k2] for row in range(h.shape[2] - k2 + 1)]
     return jnp.concatenate(windows, axis=2).reshape(len(planes), 2, -1, h.shape[1] * k2)

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, Inexact
 
+from jaxcsi.linalg.materialise import materialise
 from jaxcsi.linalg.phasor import cycles_of, phasor_table
-from jaxcsi.linalg.real_form import to_real_basis
+from jaxcsi.linalg.real_form import split, to_real_basis
 from jaxcsi.linalg.real_tone import real_tone
 from jaxcsi.paths import Paths
 
@@ -47,20 +47,9 @@ def real_tones(cycles: Cycles, shape: tuple[int, ...]) -> RealFactors:
 
 def real_parts(h: Tensor) -> Parts:
     """Soundings in the real basis of each axis."""
-    h = to_real_basis(h, axis=1)
-    planes = jnp.stack([h.real, h.imag])
-    # As products, since XLA would fuse three reversals and the transpose into one slow pass.
-    by_row, by_column = (_basis_on_planes(size, planes.dtype) for size in h.shape[2:])
-    planes = jnp.einsum("pcqd,qwnrd->pcwnr", by_column, planes)
-    planes = jnp.einsum("prqs,qcwns->rcpwn", by_row, planes)
-    return planes.reshape(*h.shape[2:], -1, h.shape[1])
-
-
-def _basis_on_planes(size: int, dtype: DTypeLike) -> Float[Array, "2 size 2 size"]:
-    """What :func:`to_real_basis` does to the real and imaginary parts."""
-    identity = jnp.eye(size, dtype=dtype) / 2
-    real, imag = identity[::-1] + identity, identity[::-1] - identity
-    return jnp.array([[real, -imag], [imag, real]]).swapaxes(1, 2)
+    for axis in (1, 2, 3):
+        h = materialise(to_real_basis(h, axis))
+    return split(h, axis=0).transpose(2, 3, 0, 1)
 
 
 def khatri_rao(a: Inexact[Array, "m k"], b: Inexact[Array, "n k"]) -> Inexact[Array, "m*n k"]:

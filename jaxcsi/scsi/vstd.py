@@ -14,16 +14,14 @@ from jaxcsi.errors import InputError, unknown_name
 from jaxcsi.linalg import rounding
 from jaxcsi.linalg.eig import eig
 from jaxcsi.linalg.magnitude import squared_magnitude
-from jaxcsi.linalg.phasor import cycles_of
+from jaxcsi.linalg.phasor import cycles_of, vandermonde
+from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.linalg.running_sum import running_sum
 from jaxcsi.linalg.subspace import (
-    Subspace,
     Window,
     as_windows,
     complex_form,
-    demodulated,
     leading_eigenpairs,
-    shifted_product,
     smoothed_gram,
 )
 from jaxcsi.paths import Paths
@@ -32,6 +30,7 @@ from jaxcsi.scsi.gains import normalised, signal_share
 from jaxcsi.scsi.records import Soundings
 
 Square = Complex[Array, "path path"]
+Basis = Complex[Array, "k1 k2 k3 path"]
 
 RANK_RULES = ("noise", "mdl", "fixed")
 # More subcarriers than this in a window add little, and the Gram matrix grows with the square.
@@ -100,7 +99,9 @@ class Vstd:
         sigma_squared, u = leading_eigenpairs(gram, count, self.iterations, noise_var)  # (38)
         kept = self._kept(sigma_squared, gram, noise_var, snapshots)  # the rank L
         u, sigma_squared = jnp.where(kept, u, 0), jnp.where(kept, sigma_squared, 0)
-        paths = shift_invariant_paths(as_windows(u, window), spacing_hz, sigma_squared)
+        paths = shift_invariant_paths(
+            complex_form(as_windows(u, window)), spacing_hz, sigma_squared
+        )
         # Nearly equal paths inflate each other, so the sum is held to the channel's power.
         excess = jnp.maximum(1, paths.power.sum() / signal_share(soundings))
         return paths._replace(power=paths.power * (scale / excess))
@@ -157,12 +158,14 @@ def mdl_rank(
 
 @full_precision
 def shift_invariant_paths(
-    u: Subspace, spacing_hz: float, sigma_squared: Float[Array, " path"]
+    u: Basis, spacing_hz: float, sigma_squared: Float[Array, " path"]
 ) -> Paths:
-    """Steps 3 to 7, from the real form of ``U`` and from ``Sigma^2``; unused columns are zero."""
+    """Steps 3 to 7, from ``U`` and ``Sigma^2``; unused columns are zero."""
     z1, m = eig(_shift_matrix(u))  # (43): U_1^+ U_2 = M Z_1 M^-1
     cycles1 = cycles_of(z1)  # (44): only the generators' angles count
-    b23 = demodulated(u, m, cycles1)  # (46), with U M of (39) and b_1 of (30)
+    steering = complex_matmul(u.reshape(-1, len(m)), m).reshape(u.shape)  # U M, of (39)
+    b1 = vandermonde(cycles1, len(u))  # (30)
+    b23 = jnp.sum(b1.conj()[:, None, None] * steering, axis=0)  # (46)
     cycles2 = generator_cycles(b23, axis=0)  # (47)
     cycles3 = generator_cycles(b23, axis=1)  # (48), from each row and not from their mean
     rho = _powers(m, sigma_squared) / math.prod(u.shape[:3])  # (49) and (50d)
@@ -170,17 +173,17 @@ def shift_invariant_paths(
     return as_paths(cycles, jnp.where(z1 == 0, 0, rho), spacing_hz)  # (50)
 
 
-def _shift_matrix(u: Subspace) -> Square:
+def _shift_matrix(u: Basis) -> Square:
     """``U_1^+ U_2``, where ``U_1`` lacks the last subcarrier and ``U_2`` the first (41).
 
     ``U`` is orthonormal, so ``U_1^H U_1`` is ``I`` less the last subcarrier's share. An unused
     column gets the eigenvalue 0.
     """
     count = u.shape[-1]
-    last = complex_form(u)[-1].reshape(-1, count)
+    u1, u2, last = (x.reshape(-1, count) for x in (u[:-1], u[1:], u[-1]))
     identity = jnp.eye(count, dtype=u.dtype) * (1 + rounding.DIAGONAL(u))
     normal = cho_factor(identity - last.conj().T @ last, lower=True)
-    return cho_solve(normal, shifted_product(u))
+    return cho_solve(normal, complex_matmul(u1.conj().T, u2))
 
 
 def _powers(m: Square, sigma_squared: Float[Array, " path"]) -> Float[Array, " path"]:

@@ -22,7 +22,7 @@ from jaxcsi._tracing import full_precision
 
 Square = Complex[Array, "n n"]
 Eigenpairs = tuple[Complex[Array, " n"], Square]
-Symmetric = Float[Array, "n n"]
+Hermitian = Inexact[Array, "n n"]
 
 # An eigenvalue takes two or three sweeps. LAPACK too tries an odd shift after ten.
 _MAX_SWEEPS_PER_EIGENVALUE = 40
@@ -40,8 +40,8 @@ def eig(matrix: Square) -> Eigenpairs:
 
 
 @jax.custom_jvp
-def eigh(matrix: Symmetric) -> tuple[Float[Array, " n"], Symmetric]:
-    """Rising eigenvalues of a symmetric matrix, and its orthonormal eigenvectors as columns."""
+def eigh(matrix: Hermitian) -> tuple[Float[Array, " n"], Hermitian]:
+    """Rising eigenvalues of a Hermitian matrix, and its orthonormal eigenvectors as columns."""
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
 
@@ -60,8 +60,9 @@ def _eig_slope(matrix: tuple[Square], change: tuple[Square]) -> tuple[Eigenpairs
 @full_precision
 def _eigh_slope(matrix: tuple[Array], change: tuple[Array]) -> tuple[Eigenpairs, Eigenpairs]:
     values, vectors = eigh(*matrix)
-    coupling = vectors.T @ (change[0] + change[0].T) @ vectors / 2
-    return (values, vectors), (jnp.diag(coupling), vectors @ (coupling * _inverse_gaps(values)))
+    coupling = vectors.conj().T @ (change[0] + change[0].conj().T) @ vectors / 2
+    turn = vectors @ (coupling * _inverse_gaps(values))
+    return (values, vectors), (jnp.diag(coupling).real, turn)
 
 
 def _inverse_gaps(values: Inexact[Array, " n"]) -> Inexact[Array, "n n"]:

@@ -98,7 +98,7 @@ def test_slope_matches_scipys_frechet_derivative_beside_equal_eigenvalues(solver
         complex_normal(np.random.default_rng(0), 2, 4, 4), [(0, 0), (0, 3), (0, 3)]
     )
     if solver is eigh:
-        matrix, change = (x.real + x.real.T for x in (matrix, change))
+        matrix, change = (x + x.conj().T for x in (matrix, change))
 
     with jax.enable_x64():
         slope = jax.jit(lambda a, b: jax.jvp(matrix_exponential(solver), (a,), (b,))[1])

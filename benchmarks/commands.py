@@ -96,19 +96,22 @@ def sweeps(studies: np.ndarray, checkout: str) -> Values:
     import jax
 
     is_release = (Path(checkout) / "jaxcsi/sweep/devices.py").exists()
-    module = "jaxcsi.sweep.devices" if is_release else "jaxcsi.run.runner"
-    runner = importlib.import_module(module).Runner
-    call, compilations, rows = runner.__call__, Compilations(), []
+    if is_release:
+        runner, method = importlib.import_module("jaxcsi.sweep.devices").Runner, "__call__"
+    else:
+        runner, method = importlib.import_module("jaxcsi.run.graph").Graph, "run_stage"
+    call, compilations, rows = getattr(runner, method), Compilations(), []
     by_step_s: dict[str, float] = defaultdict(float)
 
     def timed(self: Any, step: Any, *arguments: Any, **keywords: Any) -> Any:
         start = time.process_time() - compilations.cpu_s
         result = jax.block_until_ready(call(self, step, *arguments, **keywords))
-        if not self.is_dry:
-            by_step_s[step.__name__] += time.process_time() - compilations.cpu_s - start
+        if not getattr(self, "is_dry", False):
+            name = step.__name__ if is_release else step.name
+            by_step_s[name] += time.process_time() - compilations.cpu_s - start
         return result
 
-    with mock.patch.object(runner, "__call__", timed), compilations.listening():
+    with mock.patch.object(runner, method, timed), compilations.listening():
         for keys in map(json.loads, studies.tolist()):
             by_step_s.clear()
             start = time.process_time()

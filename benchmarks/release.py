@@ -29,7 +29,7 @@ class Sample(NamedTuple):
 
     keys: Values
     times: float = 1
-    steps: tuple[str, ...] = ("score_",)
+    steps: tuple[str, ...] = ("score_", "estimate_and_score")
 
 
 # With one SNR point the figures share most of their programs, so that a run takes minutes.

@@ -90,7 +90,8 @@ def slot_errors(case: Chain, key: jax.Array) -> jax.Array:
         h_hat = jax.vmap(at_symbol, (0, None))(weights, each)
     sent = pusch.send(for_bits)
     y = jaxcsi.add_noise(for_data, superpose(on_data, sent.x), noise_var)
-    return pusch.block_errors(sent, pusch.detect(h_hat, y, noise_var)).mean()
+    bits, crc_ok = pusch.decode(pusch.detect(h_hat, y, noise_var))
+    return (~crc_ok | (bits != sent.payload).any(-1)).mean()
 
 
 def timed(work: Callable[..., T], *arguments: Any) -> tuple[float, T]:

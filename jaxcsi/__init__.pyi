@@ -7,9 +7,18 @@ from .api.estimate import estimate as estimate
 from .api.export import export_result as export_result
 from .api.figures import plot as plot
 from .api.figures import plot_database as plot_database
+from .api.function import sweep_function as sweep_function
 from .api.inspection import Inspection as Inspection
 from .api.inspection import inspect_file as inspect_file
 from .api.required_snr import snr_at_bler as snr_at_bler
+from .api.stages import UserChannels as UserChannels
+from .api.stages import look_up_scsi as look_up_scsi
+from .api.stages import receive_slot as receive_slot
+from .api.stages import score_slot as score_slot
+from .api.stages import send_slot as send_slot
+from .api.stages import simulate as simulate
+from .api.stages import sound_cells as sound_cells
+from .api.stages import user_channels as user_channels
 from .api.studies import dry_run as dry_run
 from .api.studies import evaluate as evaluate
 from .api.studies import generate as generate
@@ -74,4 +83,5 @@ from .scsi.records import unknown_scsi as unknown_scsi
 from .scsi.refined import VstdRefined as VstdRefined
 from .scsi.somp import Somp as Somp
 from .scsi.vstd import Vstd as Vstd
+from .study.setup import Setup as Setup
 from .study.study import Study as Study

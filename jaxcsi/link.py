@@ -34,6 +34,19 @@ class Link:
         return self.dmrs.num_users, self.dmrs.num_subcarriers, self.array.rows, self.array.columns
 
 
+@dataclasses.dataclass(frozen=True)
+class Band:
+    """Adjacent subcarriers. Like a link, it is static under ``jit``."""
+
+    num_subcarriers: int
+    spacing_hz: float
+
+
+def band_of(link: Link) -> Band:
+    """The subcarriers of a link's allocation."""
+    return Band(link.dmrs.num_subcarriers, link.subcarrier_spacing_hz)
+
+
 def with_both_rows(link: Link, polarisations: int) -> Link:
     """The link whose array has the rows of each polarisation, the second's after the first's."""
     array = PlanarArray(polarisations * link.array.rows, link.array.columns)

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import jaxcsi
@@ -33,7 +34,15 @@ def test_each_study_has_its_dataset_and_figure(name):
     assert not any(result[v].any() for v in result if v.endswith("_nonfinite"))
 
 
-def test_the_quick_start_shows_the_gain_of_a_database():
+def test_a_drop_of_the_quick_start_comes_out_as_stored():
+    stored = jaxcsi.load_result(ROOT / "results/quickstart.nc").nmse_db_trials
+    trials = jaxcsi.load_study("quickstart").trials_per_drop
+    fresh = jaxcsi.run_sweep("quickstart", trials=trials, progress=False).nmse_db_trials
+    # Other batches and compiler settings round otherwise, which can tip a path over a threshold.
+    np.testing.assert_allclose(fresh, stored.isel(trial=slice(trials)), atol=0.1)
+
+
+def test_the_stored_quick_start_shows_the_gain_of_a_database():
     nmse = jaxcsi.load_result(ROOT / "results/quickstart.nc").nmse_db.sel(snr_db=15)
     assert (nmse.sel(estimator="sa-bce") <= nmse.sel(estimator="trivial") - 3).all()
 
@@ -42,12 +51,12 @@ def test_the_quick_start_shows_the_gain_of_a_database():
     ("better", "simpler", "margin_db"),
     [("sa-adaptive", "sa-joint", 0.5), ("sa-joint", "lmmse", 0), ("sa-bce", "trivial", 0.5)],
 )
-def test_no_estimator_falls_behind_a_simpler_one_anywhere(better, simpler, margin_db):
+def test_in_the_stored_ranking_no_estimator_is_behind_a_simpler_one(better, simpler, margin_db):
     nmse = jaxcsi.load_result(ROOT / "results/everywhere.nc").nmse_db
     assert (nmse.sel(estimator=better) <= nmse.sel(estimator=simpler) + margin_db).all()
 
 
-def test_measured_timing_offsets_of_200_ns_cost_little():
+def test_in_the_stored_study_timing_offsets_of_200_ns_cost_little():
     nmse = jaxcsi.load_result(ROOT / "results/wrong-timing.nc").nmse_db
     aligned = nmse.sel(estimator=["sa-bce", "sa-joint"]).isel(align_timing=0)
     loss = aligned.sel(timing_offset_ns=[50, 100, 200]) - aligned.sel(timing_offset_ns=0)

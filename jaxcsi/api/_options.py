@@ -5,9 +5,10 @@ from typing import Any
 
 from jaxcsi._tracing import is_weights
 from jaxcsi.errors import InputError
-from jaxcsi.study.fields import standard_keys
-from jaxcsi.study.methods import Method, configure, label_of, resolve
-from jaxcsi.study.options import option_values, options_of, written
+from jaxcsi.programs.method import Method
+from jaxcsi.study.methods import configure, label_of, resolve, with_one_value_each
+from jaxcsi.study.options import options_of, written
+from jaxcsi.study.values import standard_keys
 
 
 def single_method(kind: str, entry: Any, options: Mapping[str, Any] | None) -> tuple[Method, str]:
@@ -22,12 +23,8 @@ def single_method(kind: str, entry: Any, options: Mapping[str, Any] | None) -> t
             f"{label} needs the raw soundings, which a database file does not keep; run it with "
             "evaluate, or call its prepare and apply yourself."
         )
-    values = {}
-    for name, given in standard_keys(options or {}, "options").items():
-        values[name] = option_values(label, instance, name, given)
-        if isinstance(values[name], list):
-            raise InputError(f"{name} of {label} is {given}; give one value.")
-    method = configure(label, instance, values)
+    table = standard_keys(options or {}, "options")
+    method = configure(label, with_one_value_each(label, instance, table), {})
     shown = {n: written(v) if is_weights(v) else v for n, v in options_of(method.instance).items()}
     settings = ", ".join(f"{name}={value}" for name, value in shown.items())
     return method, f"{label} ({settings})" if settings else label

@@ -110,7 +110,7 @@ def _gain(
 
 def _ports(slot: CheckedSlot, chosen: Bool[np.ndarray, " user"]) -> str:
     ports = np.array(slot.link.dmrs.ports)[chosen]
-    return f"port{'s' * (len(ports) > 1)} {', '.join(map(str, ports))}"
+    return f"{'ports' if len(ports) > 1 else 'port'} {', '.join(map(str, ports))}"
 
 
 def _warn(slot: CheckedSlot, message: str) -> None:

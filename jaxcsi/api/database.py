@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Int
 
 from jaxcsi._progress import progress_bar
-from jaxcsi.api._compiled import compiled
 from jaxcsi.api._options import single_method
 from jaxcsi.data.site import SiteDatabase
-from jaxcsi.database.cells import cell_indices
+from jaxcsi.database.cells import cell_indices, group_by_cell
+from jaxcsi.database.learning import cell_soundings, learn_entry, stack_entries
 from jaxcsi.database.table import Database
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import FileName, FileOrArrays
@@ -23,11 +23,13 @@ from jaxcsi.io.limits import MAX_CELL_BYTES, check_limit
 from jaxcsi.io.reading import Reading, ReadingOptions
 from jaxcsi.io.soundings import CheckedSoundings, open_soundings
 from jaxcsi.io.write import check_output
+from jaxcsi.link import Band
+from jaxcsi.programs.method import Method
+from jaxcsi.run.compiled import compiled
 from jaxcsi.run.threads import managed_threads
-from jaxcsi.scsi.align import align_soundings
-from jaxcsi.scsi.learn import estimate_noise_var, learn_scsi
-from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
-from jaxcsi.study.fields import field_value
+from jaxcsi.scsi.learn import estimate_noise_var
+from jaxcsi.scsi.records import Scsi, ScsiSource
+from jaxcsi.study.values import field_value
 
 
 @managed_threads()
@@ -41,6 +43,7 @@ def build_database(
     progress: bool = False,
     fields: Mapping[str, ArrayLike] | None = None,
     align_timing: bool = True,
+    align_soundings: bool | None = None,
     **reading: Unpack[ReadingOptions],
 ) -> SiteDatabase:
     """Learn the SCSI of every square cell that has soundings.
@@ -51,7 +54,7 @@ def build_database(
         soundings: A ``.npz``, ``.mat`` or netCDF file, or a dict, with ``h`` (sounding, subcarrier,
             row, column), ``position`` (sounding, 2 or 3) in metres, ``subcarrier_spacing`` in hertz
             and perhaps ``noise_var``, which is otherwise estimated in each cell. A last axis of
-            ``h`` may hold two polarisations, each of which is a further look at the same paths.
+            ``h`` may hold two polarisations, each of which is one more sounding of the same paths.
         cell_size_m: A position belongs to the cell ``floor(xy / cell_size_m)``.
         method: How to find a cell's paths: a name such as ``"vstd"``, or an SCSI source.
         options: Settings of the method, such as ``{"max_paths": 64}``.
@@ -59,6 +62,7 @@ def build_database(
         progress: Whether to show a progress bar.
         fields: Values to add to the file's or to replace them, such as ``{"noise_var": 0.1}``.
         align_timing: Whether to remove the timing offsets between a cell's soundings.
+        align_soundings: The same under its name in a study. If given, it decides.
         **reading: How ``h`` is saved: ``variable``, ``axes``, ``fft_order`` and the other
             keywords of :func:`load_channels`.
 
@@ -67,20 +71,22 @@ def build_database(
     """
     cell_size_m = field_value("cell_size_m", cell_size_m)
     source, description = single_method("scsi", method, options)
+    aligns = bool(align_timing if align_soundings is None else align_soundings)
     if out is not None:
         check_output(out, [".nc"], inputs=[soundings, reading.get("positions")])
     with open_soundings(soundings, Reading.parse(reading), fields) as checked:
         index, members = _bin(checked, cell_size_m)
         counts = np.array([len(rows) for rows in members], np.int32)
         sizes = _padded_sizes(counts)
-        learn = compiled(_learn, source.instance, (checked.subcarrier_spacing_hz, align_timing))
+        band = Band(checked.num_subcarriers, checked.subcarrier_spacing_hz)
+        learn = compiled(_learn, source, aligns, band)
         cells = [
             _learn_cell(learn, checked, rows, sizes[len(rows)])
             for rows in progress_bar(
                 members, shown=progress, desc="Cells", unit="cell", leave=False
             )
         ]
-    scsi = jax.tree.map(_stack, *cells)
+    scsi = stack_entries(cells)
     if not all(np.isfinite(field).all() for field in jax.tree.leaves(scsi)):
         raise InputError(
             f"{checked.label}: {description} gave NaN or infinite paths; check noise_var, or "
@@ -102,20 +108,20 @@ def _bin(
     checked: CheckedSoundings, cell_size_m: float
 ) -> tuple[Any, list[Int[np.ndarray, " sounding"]]]:
     """The sounded cells and the soundings of each."""
-    lit = np.flatnonzero(checked.power)
-    if blocked := len(checked.position_m) - len(lit):
+    usable = np.flatnonzero(checked.power)
+    if blocked := len(checked.position_m) - len(usable):
         message = f"{blocked} of {len(checked.position_m)} soundings are all zero and left out."
         warnings.warn(f"{checked.label}: {message}", InputWarning, stacklevel=3)
-    of_sounding = cell_indices(checked.label, checked.position_m[lit], cell_size_m)
-    index, cell, counts = np.unique(of_sounding, axis=0, return_inverse=True, return_counts=True)
+    of_sounding = cell_indices(checked.label, checked.position_m[usable], cell_size_m)
+    index, members = group_by_cell(of_sounding)
     check_limit(
         f"{checked.label}: a cell of {cell_size_m:g} m",
-        int(counts.max()),
+        max(map(len, members)),
         MAX_CELL_BYTES
         // (8 * checked.num_subcarriers * checked.array.size * checked.polarisations),
         "soundings",
     )
-    return index, np.split(lit[np.argsort(cell.ravel(), kind="stable")], np.cumsum(counts)[:-1])
+    return index, [usable[rows] for rows in members]
 
 
 def _padded_sizes(counts: Int[np.ndarray, " cell"]) -> dict[int, int]:
@@ -134,37 +140,29 @@ def _learn_cell(
     rows: Int[np.ndarray, " sounding"],
     size: int,
 ) -> Scsi:
-    power, looks = float(checked.power[rows].mean()), checked.polarisations
+    power, polarisations = float(checked.power[rows].mean()), checked.polarisations
     shape = (checked.num_subcarriers, checked.array.rows, checked.array.columns)
-    h = np.zeros((size, looks, *shape), np.complex64)
-    h[: len(rows)] = np.moveaxis(checked.rows(rows).reshape(-1, *shape, looks), -1, 1)
+    h = np.zeros((size, polarisations, *shape), np.complex64)
+    h[: len(rows)] = np.moveaxis(checked.rows(rows).reshape(-1, *shape, polarisations), -1, 1)
     h /= power**0.5
     given = checked.noise_var
     noise_var = None if given is None else np.float32(relative_noise_var(given, power))
-    learned = learn(h.reshape(-1, *shape), noise_var, np.int32(looks * len(rows)))
+    learned = learn(h, noise_var, np.int32(len(rows)))
     # Copies, since a view would keep a device buffer many times its size for each cell.
-    copied: Scsi = jax.tree.map(np.array, learned)
+    copied: Scsi = jax.tree.map(lambda field: np.array(field, np.float32), learned)
     return copied.scaled(np.array(power, np.float32))
 
 
 def _learn(
-    source: ScsiSource,
-    how: tuple[float, bool],
-    h: Complex[Array, "sounding subcarrier row column"],
+    source: Method,
+    aligns: bool,
+    band: Band,
+    h: Complex[Array, "sounding polarisation subcarrier row column"],
     noise_var: Array | None,
     num_used: Array,
-) -> Scsi:
+) -> Any:
+    soundings = cell_soundings(h, 0.0 if noise_var is None else noise_var, num_used)
     if noise_var is None:
-        noise_var = jnp.maximum(estimate_noise_var(h, num_used), LEAST_NOISE)
-    (spacing_hz, align), soundings = how, Soundings(h, noise_var, num_used)
-    if align:
-        soundings = align_soundings(soundings, spacing_hz)
-    return learn_scsi(source, soundings, spacing_hz)
-
-
-def _stack(*cells: np.ndarray) -> np.ndarray:
-    """One field of all cells. A cell of few soundings may have room for fewer paths."""
-    stacked = np.zeros((len(cells), *max(np.shape(cell) for cell in cells)), np.float32)
-    for number, cell in enumerate(cells):
-        stacked.reshape(len(cells), -1)[number, : cell.size] = cell
-    return stacked
+        measured = estimate_noise_var(soundings.h, soundings.num_used)
+        soundings = soundings._replace(noise_var=jnp.maximum(measured, LEAST_NOISE))
+    return learn_entry(source, aligns, soundings, band)

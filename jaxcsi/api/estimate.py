@@ -6,25 +6,24 @@ from typing import Any, Unpack
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex
+from jaxtyping import ArrayLike, Complex
 
-from jaxcsi.api._compiled import compiled
 from jaxcsi.api._options import single_method
 from jaxcsi.api._slot_prior import check_site, slot_scsi
 from jaxcsi.data.plausibility.pilots import pilot_doubts
 from jaxcsi.data.site import SiteDatabase
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.estimators.base import Estimator, Scalar
-from jaxcsi.estimators.timing import align_scsi
+from jaxcsi.estimators.base import Estimator
 from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.database import as_database
 from jaxcsi.io.fields import relative_noise_var
 from jaxcsi.io.reading import Reading, ReadingOptions
 from jaxcsi.io.slot import load_slot, save_estimate
 from jaxcsi.io.write import check_output
-from jaxcsi.link import Link
-from jaxcsi.programs.batching import map_items
+from jaxcsi.programs.method import Method
+from jaxcsi.receiver.estimation import Receiver
+from jaxcsi.run.compiled import compiled
 from jaxcsi.run.threads import managed_threads
 from jaxcsi.scsi.records import Scsi
 from jaxcsi.study.methods import label_of
@@ -111,10 +110,10 @@ def estimate_slot(
         warnings.warn(f"{received.label}: {doubt}", InputWarning, stacklevel=2)
 
     scsi = jax.tree.map(lambda field: np.asarray(field, float), slot_scsi(received, site))
-    h = _receive(method.instance, received, scsi, align=align_timing and looks_up)
-    if h.shape[2:] != received.link.channel_shape or not np.isfinite(h).all():
+    h = _receive(method, received, scsi, align=align_timing and looks_up)
+    if not np.isfinite(h).all():
         raise InputError(
-            f"{received.label}: {description} gave NaN, infinite values or the wrong shape; "
+            f"{received.label}: {description} gave NaN or infinite values; "
             "check noise_var and the estimator's options."
         )
     if lost := np.sum(~h.any(axis=(0, 1, 3, 4, 5)) & ~scsi.paths.power.any(axis=1)):
@@ -133,33 +132,10 @@ def estimate_slot(
 
 
 def _receive(
-    estimator: Estimator, slot: CheckedSlot, scsi: Scsi, *, align: bool
+    estimator: Method, slot: CheckedSlot, scsi: Scsi, *, align: bool
 ) -> Complex[np.ndarray, "occasion polarisation user subcarrier row column"]:
-    """Prepare once and apply to each occasion and polarisation.
-
-    Everything runs at unit received power, in double precision only if JAX's x64 is on.
-    """
-    link, snapshots = slot.link, slot.snapshots()
-    noise_var = np.float64(relative_noise_var(slot.noise_var, slot.power))
-    if align:
-        # The timing is the slot's, so the first occasion's stronger polarisation serves for all.
-        y = max(snapshots[0], key=lambda each: float(np.linalg.norm(each)))
-        scsi = _align(link, scsi, y, noise_var)
-    h = compiled(_run, estimator, link)(
-        scsi, noise_var, snapshots.reshape(-1, *snapshots.shape[2:])
-    )
-    return np.asarray(h).reshape(*snapshots.shape[:2], *h.shape[1:]) * float(slot.power**0.5)
-
-
-_align = jax.jit(align_scsi, static_argnames="link")
-
-
-def _run(
-    estimator: Estimator,
-    link: Link,
-    scsi: Scsi,
-    noise_var: Scalar,
-    snapshots: Complex[Array, "snapshot symbol subcarrier row column"],
-) -> Complex[Array, "snapshot user subcarrier row column"]:
-    state = estimator.prepare(link, scsi, noise_var)
-    return map_items(lambda y: estimator.apply(link, state, y), snapshots)
+    """Run the receiver at unit received power, in double precision only if JAX's x64 is on."""
+    receiver = Receiver(slot.link, slot.first_symbols, estimator, bool(align))
+    noise_var = float(relative_noise_var(slot.noise_var, slot.power))
+    h = compiled(Receiver.estimate, receiver)(scsi, slot.by_occasion(), noise_var)
+    return np.asarray(h) * float(slot.power**0.5)

@@ -17,17 +17,16 @@ from jaxcsi.io.reading import Reading
 from jaxcsi.io.study import load_study
 from jaxcsi.io.write import check_output
 from jaxcsi.run.budget import Cost
-from jaxcsi.run.devices import one_drop_at_a_time
-from jaxcsi.run.runner import Runner, Traces
-from jaxcsi.run.sweep import RunOptions, estimate_cost, run_plan
+from jaxcsi.run.generated import Generated, drop_as_channel_set, warn_of_long_delays
+from jaxcsi.run.recorded import Recorded
+from jaxcsi.run.recorded_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
+from jaxcsi.run.sweep import RunOptions, estimate_cost, run_study
 from jaxcsi.run.threads import size_pool
-from jaxcsi.study.fields import ANTENNA_FIELDS, MODEL_FIELDS, checked
 from jaxcsi.study.imports import files_run_once
-from jaxcsi.study.plan import Plan
 from jaxcsi.study.study import Study, as_json, grid_of
-from jaxcsi.trial.generated import Generated, drop_as_channel_set, warn_of_long_delays
-from jaxcsi.trial.recorded import Recorded
-from jaxcsi.trial.recorded_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
+from jaxcsi.study.study_plan import StudyPlan
+from jaxcsi.study.values import checked
+from jaxcsi.trial.fields import ANTENNA_FIELDS, Stage, fields_of
 
 StudyLike = Study | FileName | None
 # On fixed channels the noise averages out over a whole slot, so few trials are enough.
@@ -42,6 +41,7 @@ def run_sweep(
     scheduler: str | None = None,
     memory_gb: float | None = None,
     overwrite: bool = False,
+    recompute: bool = False,
     progress: bool = True,
     **changes: Any,
 ) -> xr.Dataset:
@@ -55,6 +55,8 @@ def run_sweep(
         scheduler: Run on the Dask cluster at this address.
         memory_gb: The memory budget of each process: 4 GB, or 70 % of an accelerator's memory.
         overwrite: Start afresh and replace ``out``, even if it belongs to another study.
+        recompute: If a method has changed since ``out`` was written, compute its values again
+            and keep the rest. Without this, such a run is refused.
         progress: Show a progress bar.
         **changes: Keys of the study to set, such as ``trials=48`` or ``snr_db=[0, 15]``.
 
@@ -70,8 +72,8 @@ def run_sweep(
         {'estimator': 1, 'snr_db': 3, 'trial': 2}
     """
     path = None if out is None else check_output(out, (".nc",))
-    options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress)
-    return with_picture(run_plan(*generated_plan(as_study(study, changes)), options), path)
+    options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress, recompute)
+    return with_picture(run_study(*generated_plan(as_study(study, changes)), options), path)
 
 
 def evaluate(
@@ -85,6 +87,7 @@ def evaluate(
     scheduler: str | None = None,
     memory_gb: float | None = None,
     overwrite: bool = False,
+    recompute: bool = False,
     progress: bool = True,
     **changes: Any,
 ) -> xr.Dataset:
@@ -101,7 +104,8 @@ def evaluate(
         study: The study; by default the paper's set-up at 0, 10 and 15 dB, with 4 trials.
         array: Rows by columns, such as ``"4x16"``, where the file does not state it.
         fastest: ``"row"`` or ``"column"``, the index that changes fastest in the file's antennas.
-        out, workers, scheduler, memory_gb, overwrite, progress: As for :func:`run_sweep`.
+        out, workers, scheduler, memory_gb, overwrite, recompute, progress: As for
+            :func:`run_sweep`.
         **changes: Keys of the study to set, and the other keywords of :func:`load_channels`, such
             as ``variable``, ``axes``, ``fft_order`` and ``station``.
 
@@ -110,13 +114,13 @@ def evaluate(
         and left out.
     """
     path = None if out is None else check_output(out, (".nc",))
-    options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress)
+    options = RunOptions(path, workers, scheduler, memory_gb, overwrite, progress, recompute)
     plan, world = _recorded_plan(channels, study, array, fastest, changes)
     lines, attrs = describe_use(plan, world)
     source = Path(channels).name if isinstance(channels, str | Path) else world.channels.source
     labels = {"report": "\n".join(lines), "channels": source, "title": plan.study.title or source}
     unused = (*GENERATOR_FIELDS, "trials_per_drop")
-    return with_picture(run_plan(plan, world, options, attrs | labels, unused), path)
+    return with_picture(run_study(plan, world, options, attrs | labels, unused), path)
 
 
 def dry_run(
@@ -167,7 +171,7 @@ def generate(
     drop = checked("drop", drop, int, ge=0, le=2**31 - 1)
     grid = grid_of(study)
     point, _ = next(grid.points([]))
-    for name in (*MODEL_FIELDS, *ANTENNA_FIELDS, "array", "users", "cell_size_m", "soundings"):
+    for name in fields_of(Stage.SCENE, Stage.PORTS, Stage.SOUNDED_PLACES):
         if len(grid.values(name)) > 1:
             message = f"{name} is an axis; writing its first value, {grid.values(name)[0]}."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -179,7 +183,7 @@ def generate(
     ):
         message = "the channels are written without position errors, changed clusters or offsets."
         warnings.warn(message, InputWarning, stacklevel=2)
-    channels = drop_as_channel_set(study, drop, Runner(Traces(one_drop_at_a_time())))
+    channels = drop_as_channel_set(study, drop)
     if path is not None:
         save_channels(path, channels, {"study": as_json(study), "drop": drop})
     return channels
@@ -195,10 +199,10 @@ def as_study(study: StudyLike, changes: dict[str, Any]) -> Study:
         return study.replace(**changes) if changes else study
 
 
-def generated_plan(study: Study) -> tuple[Plan, Generated]:
+def generated_plan(study: Study) -> tuple[StudyPlan, Generated]:
     """The plan of a study that draws its own channels."""
     world = Generated(study)
-    plan = Plan(study, world)
+    plan = StudyPlan(study, world)
     warn_of_long_delays(plan.jobs)
     return plan, world
 
@@ -210,12 +214,12 @@ def _recorded_plan(
     array: str | None,
     fastest: str | None,
     changes: dict[str, Any],
-) -> tuple[Plan, Recorded]:
+) -> tuple[StudyPlan, Recorded]:
     stated = {name: changes.pop(name) for name in FORMAT_OPTIONS if name in changes}
     study = as_study(study, changes if study else _EVALUATE_DEFAULTS | changes)
     channels = _channels_for(study, channels, stated | {"array": array, "fastest": fastest})
     world = Recorded(channels)
-    plan = Plan(fit_study(study.replace(array=array) if array else study, channels), world)
+    plan = StudyPlan(fit_study(study.replace(array=array) if array else study, channels), world)
     check_truth(plan, channels)
     return plan, world
 

@@ -15,7 +15,7 @@ from jaxcsi.io.results import load_result, save_result
 from jaxcsi.io.write import check_output
 from jaxcsi.result.dataset import described
 from jaxcsi.run.devices import local_hardware
-from jaxcsi.run.sweep import RunOptions, run_plan
+from jaxcsi.run.sweep import RunOptions, run_study
 from jaxcsi.run.timing import time_jobs
 from jaxcsi.run.training import with_trained_estimators
 from jaxcsi.study.study import grid_of
@@ -55,7 +55,7 @@ def time_estimators(
         study = study.replace(metrics=["nmse", *grid_of(study).metrics])
     plan, world = generated_plan(study)
     jobs = with_trained_estimators(plan, world, None, progress)
-    result = run_plan(plan, world, options, trained=jobs)
+    result = run_study(plan, world, options, trained=jobs)
 
     # Each point of the NMSE is one row of one job, or it was skipped.
     weights = plan.variables["nmse_db"].weights

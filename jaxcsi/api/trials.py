@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 from jaxcsi.api.studies import StudyLike, as_study, generated_plan
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.baselines.trivial import Trivial
-from jaxcsi.run.draw import Drop, Trial, stream_trials
+from jaxcsi.programs.method import Method
+from jaxcsi.run.draw import DropTrials, Trial, stream_trials
 from jaxcsi.study.imports import files_run_once
-from jaxcsi.study.methods import Method
 from jaxcsi.study.study import grid_of
 
 
@@ -58,5 +58,5 @@ def draw_trials(study: StudyLike = None, **fields: Any) -> Iterator[Trial]:
     plan, world = generated_plan(study)
     (job,), size = plan.jobs, study.trials_per_drop
     starts = range(0, study.trials, size)
-    drops = (Drop(n, range(at, min(at + size, study.trials))) for n, at in enumerate(starts))
+    drops = (DropTrials(n, range(at, min(at + size, study.trials))) for n, at in enumerate(starts))
     return stream_trials(world, job, study.seed, drops, grid_of(study).values("snr_db"))

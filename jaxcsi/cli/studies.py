@@ -43,6 +43,7 @@ _run_options = _options(
         "--memory", "memory_gb", type=float, metavar="GB", help="Budget of each process [4]."
     ),
     click.option("--overwrite", is_flag=True, help="Start afresh and replace the result."),
+    click.option("--recompute", is_flag=True, help="Redo the values of methods that have changed."),
     click.option("--dry-run", is_flag=True, help="Print points, compilations and memory only."),
     click.option("--quiet", is_flag=True, help="Show no progress bar."),
 )
@@ -251,7 +252,8 @@ def _run(
     from jaxcsi.api import studies
     from jaxcsi.cli.table import format_table
 
-    how = {name: options.pop(name) for name in ("workers", "scheduler", "memory_gb", "overwrite")}
+    names = ("workers", "scheduler", "memory_gb", "overwrite", "recompute")
+    how = {name: options.pop(name) for name in names}
     changes = parse_settings(settings, **options)
     inputs = {name: value for name, value in inputs.items() if value is not None} | changes
     use_compilation_cache()

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxcsi.dmrs.sequence import pilot_grid
 from jaxcsi.link import Link
+from jaxcsi.receiver.occasions import turn_to_first_occasion
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -36,21 +36,14 @@ class CheckedSlot:
     @property
     def estimate_axes(self) -> tuple[str, ...]:
         """The axes of its estimate: ``occasion`` and ``polarisation`` only if there are several."""
-        occasion = ("occasion",) * (len(self.first_symbols) > 1)
-        polarisation = ("polarisation",) * (self.y.ndim == 5)
+        occasion = ("occasion",) if len(self.first_symbols) > 1 else ()
+        polarisation = ("polarisation",) if self.y.ndim == 5 else ()
         return (*occasion, "user", "subcarrier", "row", "column", *polarisation)
 
-    def snapshots(
+    def by_occasion(
         self,
     ) -> Complex[np.ndarray, "occasion polarisation symbol subcarrier row column"]:
-        """``y`` at unit power, as if every occasion had the first one's pilots.
-
-        Turning a sample by a known phase changes no statistic, and one ``link`` then serves all.
-        """
+        """``y`` as the receiver takes it, at unit power."""
         dmrs, y = self.link.dmrs, self.y if self.y.ndim == 5 else self.y[..., None]
-        by_occasion = np.moveaxis(y.reshape(-1, dmrs.num_symbols, *y.shape[1:]), -1, 1)
-        by_occasion = by_occasion / self.power**0.5
-        for occasion, first in zip(by_occasion[1:], self.first_symbols[1:], strict=True):
-            own = pilot_grid(dataclasses.replace(dmrs, first_symbol=first))
-            occasion *= (pilot_grid(dmrs) * own.conj())[..., None, None]
-        return by_occasion
+        y = np.moveaxis(y.reshape(-1, dmrs.num_symbols, *y.shape[1:]), -1, 1) / self.power**0.5
+        return y * turn_to_first_occasion(dmrs, self.first_symbols).astype(y.dtype)

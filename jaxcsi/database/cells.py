@@ -26,3 +26,11 @@ def cell_indices(
             f"{cell_size_m:g} m; give metres from a nearer origin."
         )
     return cell_of(position_m.astype(float), cell_size_m).astype(np.int32)
+
+
+def group_by_cell(
+    index: Int[np.ndarray, "n 2"],
+) -> tuple[Int[np.ndarray, "cell 2"], list[Int[np.ndarray, " member"]]]:
+    """The distinct cells among ``index``, and for each the rows that lie in it, in their order."""
+    cells, of_row, counts = np.unique(index, axis=0, return_inverse=True, return_counts=True)
+    return cells, np.split(np.argsort(of_row.ravel(), kind="stable"), np.cumsum(counts)[:-1])

@@ -13,7 +13,8 @@ import numpy as np
 from jaxcsi._files import atomic_path
 from jaxcsi._versions import FORMAT_VERSION, check_format_version
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.result.record import Record
+from jaxcsi.result.record import Origin, Record
+from jaxcsi.study.options import digest
 
 _REPLACING = "replaces-result"
 
@@ -28,9 +29,8 @@ def write_chunk(folder: Path, record: Record, replaces_result: bool) -> None:
     folder.mkdir(exist_ok=True)
     if replaces_result:
         (folder / _REPLACING).touch()
-    contents: dict[str, Any] = record._asdict() | {
-        "fingerprints": sorted(record.fingerprints or ())
-    }
+    assert record.origin is not None
+    contents: dict[str, Any] = record._asdict() | {"origin": record.origin.to_json()}
     with atomic_path(folder / f"{uuid.uuid4().hex}.npz") as scratch:
         np.savez_compressed(scratch, format_version=FORMAT_VERSION, **contents)
 
@@ -53,16 +53,23 @@ def read_chunk(path: Path) -> Record:
     """The record in one chunk file."""
     with path.open("rb") as file, np.load(file, allow_pickle=False) as data:
         check_format_version(path, data["format_version"])
-        job = data["job"]
+        keys, job, value = data["keys"], data["job"], data["value"]
+        origin = None
+        if "origin" in data:
+            origin = Origin.from_json(str(data["origin"]))
+        elif "entry" in data:
+            origin = Origin(code=digest(sorted(data["fingerprints"].tolist())))
         return Record(
-            keys=data["keys"],
+            keys=keys,
+            code=data["code"] if "code" in data else np.full(len(keys), ""),
             job=job,
             entry=data["entry"] if "entry" in data else np.zeros_like(job),
             trial=data["trial"],
-            value=data["value"],
+            value=value,
+            witness=data["witness"] if "witness" in data else np.full_like(value, np.nan),
             study=str(data["study"]),
             version=str(data["version"]),
-            fingerprints=frozenset(data["fingerprints"].tolist()) if "entry" in data else None,
+            origin=origin,
         )
 
 

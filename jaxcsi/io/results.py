@@ -17,7 +17,8 @@ from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import FileName, reading
 from jaxcsi.io.formats.hdf5 import check_heaps
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
-from jaxcsi.result.record import WAYS_OUT, Record
+from jaxcsi.io.write import storable
+from jaxcsi.result.record import WAYS_OUT, Origin, Record
 
 _GROUP = "checkpoint"
 # The attributes that say what the numbers are of. A title may be edited.
@@ -47,18 +48,8 @@ def as_result(result: xr.Dataset | FileName) -> xr.Dataset:
 def save_result(path: Path, dataset: xr.Dataset, record: Record | None) -> None:
     """Write a result. With the whole ``record`` of its jobs, its study can grow later."""
     dataset.attrs |= stamp("result")
-    jobs = xr.Dataset()
-    if record is not None:
-        # Each row has its first trials, and fewer than all if its point stopped early.
-        first = record.trial == 0
-        row = np.cumsum(first) - 1
-        value = np.full((first.sum(), dataset.sizes["trial"]), np.nan, record.value.dtype)
-        value[row, record.trial] = record.value
-        jobs["key"] = "job", record.keys[record.job[first]]
-        jobs["entry"] = "job", record.entry[first]
-        jobs["num_trials"] = "job", np.bincount(row).astype(np.int32)
-        jobs["value"] = ("job", "job_trial"), value
-        jobs.attrs["fingerprints"] = json.dumps(sorted(record.fingerprints or ()))
+    dataset = storable(dataset)
+    jobs = xr.Dataset() if record is None else _as_group(record, dataset.sizes["trial"])
     # In the group, so that a dataset that was cut or changed and then saved does not carry it.
     names = sorted(map(str, dataset.variables))
     jobs.attrs |= {"checked": json.dumps(names), "checksum": _checksum(dataset, names, jobs)}
@@ -67,6 +58,26 @@ def save_result(path: Path, dataset: xr.Dataset, record: Record | None) -> None:
     xr.DataTree.from_dict({"/": dataset, _GROUP: jobs}).to_netcdf(content, engine="h5netcdf")
     with atomic_path(path) as scratch:
         scratch.write_bytes(content.getbuffer())
+
+
+def _as_group(record: Record, num_trials: int) -> xr.Dataset:
+    """Each row has its first trials, and fewer than all if its point stopped early."""
+    first = record.trial == 0
+    row = np.cumsum(first) - 1
+    value, witness = np.full((2, first.sum(), num_trials), np.nan, record.value.dtype)
+    value[row, record.trial], witness[row, record.trial] = record.value, record.witness
+    assert record.origin is not None
+    group = xr.Dataset(attrs={"origin": record.origin.to_json()})
+    group["key"] = "job", record.keys[record.job[first]]
+    group["entry"] = "job", record.entry[first]
+    group["num_trials"] = "job", np.bincount(row).astype(np.int32)
+    group["value"] = ("job", "job_trial"), value
+    group["code"] = "distinct_key", record.code[np.argsort(record.keys)]
+    witnessed = np.flatnonzero(~np.isnan(witness).all(axis=1)).astype(np.int32)
+    if witnessed.size:
+        group["witnessed_job"] = "witnessed", witnessed
+        group["witness"] = ("witnessed", "job_trial"), witness[witnessed]
+    return group
 
 
 def read_record(path: Path) -> Record:
@@ -78,16 +89,24 @@ def read_record(path: Path) -> Record:
         count = jobs["num_trials"].values if "num_trials" in jobs else np.full(len(job), np.inf)
         row, trial = np.array(np.nonzero(np.arange(value.shape[1]) < count[:, None]), np.int32)
         entry = jobs["entry"].values if "entry" in jobs else np.zeros_like(job)
-        listed = jobs.attrs.get("fingerprints")
+        witness, origin = np.full_like(value, np.nan), None
+        if "witness" in jobs:
+            witness[jobs["witnessed_job"].values] = jobs["witness"].values
+        if "origin" in jobs.attrs:
+            origin = Origin.from_json(jobs.attrs["origin"])
+        elif "fingerprints" in jobs.attrs:
+            origin = Origin(code=dataset.attrs.get("code", ""))
         return Record(
             keys=keys,
+            code=jobs["code"].values.astype(str) if "code" in jobs else np.full(len(keys), ""),
             job=job[row],
             entry=entry[row],
             trial=trial,
             value=value[row, trial],
+            witness=witness[row, trial],
             study=dataset.attrs["study"],
             version=dataset.attrs["jaxcsi_version"],
-            fingerprints=listed and frozenset(json.loads(listed)),
+            origin=origin,
         )
     except (InputError, KeyError) as error:
         cause = f" ({error})" if isinstance(error, InputError) else ""

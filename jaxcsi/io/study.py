@@ -11,7 +11,7 @@ from jaxcsi.errors import InputError, choose
 from jaxcsi.io.arrays import FileName
 from jaxcsi.io.text import read_text
 from jaxcsi.study.imports import own_file
-from jaxcsi.study.reading import METHOD_KINDS
+from jaxcsi.study.methods import KINDS
 from jaxcsi.study.study import Study
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -112,7 +112,7 @@ def _beside(path: Path, key: str, value: Any) -> Any:
         return {name: _beside(path, name.lower(), item) for name, item in value.items()}
     if isinstance(value, list):
         return [_beside(path, key, item) for item in value]
-    if key in (*METHOD_KINDS, "metrics", "use") and isinstance(value, str) and ":" in value:
+    if key in (*KINDS, "metrics", "use") and isinstance(value, str) and ":" in value:
         module, _, name = value.rpartition(":")
         file = own_file(module.strip(), path.resolve().parent)
         return f"{file}:{name}" if file.is_file() else value

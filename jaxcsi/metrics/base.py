@@ -19,15 +19,18 @@ class Metric:
     """A number, or an array of numbers, for each trial.
 
     Attributes:
-        function: ``f(link, h_hat, h, noise_var)``, unless ``judges`` says otherwise.
+        function: ``f(link, h_hat, h, noise_var)``, unless ``reads`` says otherwise.
         name: What a study's ``metrics`` calls it.
         variable: What a result calls it.
         long_name: What tables and figures call it.
         dims: The names of the axes of what ``function`` returns.
         averages_powers: ``function`` returns powers, and the result has the decibels of their mean.
         has_perfect: The result also has ``variable + "_perfect"``, for ``h_hat = h``.
-        judges: A metric of the ``"database"`` is ``f(link, paths, true_delay_s, true_gain)``
-            for one user, and needs no estimator. One of the ``"slot"`` is ``f(reception)``.
+        reads: A metric of the ``"database"`` is ``f(link, paths, true_delay_s, true_gain)`` for
+            one user, and needs no estimator. One of the ``"slot"``'s 14 symbols or of the
+            ``"data"`` is ``f(outcome)``.
+        takes_interferers: ``function`` has that keyword, for a neighbouring cell's channels. Any
+            other metric gets their mean power as part of ``noise_var``.
         counts_data: It is in proportion to the elements with data, and ``function`` knows only
             those that the first occasion takes.
         full_scale: For a metric that counts errors, its largest value on a shared channel. Its
@@ -42,9 +45,21 @@ class Metric:
     dims: tuple[str, ...] = ()
     averages_powers: bool = False
     has_perfect: bool = False
-    judges: Literal["estimate", "database", "slot"] = "estimate"
+    reads: Literal["estimate", "database", "slot", "data"] = "estimate"
+    takes_interferers: bool = False
     counts_data: bool = False
     full_scale: Callable[[SharedChannel], float] | None = None
+
+    @property
+    def variables(self) -> dict[str, bool]:
+        """The variables that a result has for it, and whether each is that of perfect CSI."""
+        perfect = {f"{self.variable}_perfect": True} if self.has_perfect else {}
+        return {self.variable: False, **perfect}
+
+    @property
+    def needs_whole_slot(self) -> bool:
+        """Whether it needs the channel on all 14 symbols."""
+        return self.reads in ("slot", "data")
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)

@@ -13,10 +13,15 @@ from jaxcsi.metrics.base import Channels, Metric
 
 
 def measure(
-    metric: Metric, link: Link, h_hat: Channels, h: Channels, noise_var: Float[Array, ""]
+    metric: Metric,
+    link: Link,
+    h_hat: Channels,
+    h: Channels,
+    noise_var: Float[Array, ""],
+    **keywords: Channels,
 ) -> Float[Array, "*dims"]:
     """The metric of an estimate, as real numbers with the axes that the metric names."""
-    value = metric.function(link, h_hat, h, noise_var)
+    value = metric.function(link, h_hat, h, noise_var, **keywords)
     is_numeric = is_array(value) or isinstance(value, numbers.Number)
     if not is_numeric or jnp.iscomplexobj(value):
         found = "complex numbers" if is_numeric else repr(value)

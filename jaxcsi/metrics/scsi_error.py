@@ -110,5 +110,5 @@ SCSI_ERROR = Metric(
     long_name="SCSI error",
     units="dB",
     averages_powers=True,
-    judges="database",
+    reads="database",
 )

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from jaxcsi.plots.style import METHOD_STYLES
-from jaxcsi.result.dataset import split_units
+from jaxcsi.study.values import split_units
 
 MAX_CHARACTERS = 60
 # The attribute of a coordinate that holds the caller's words for its values.

@@ -20,6 +20,9 @@ Form = Literal["cpu", "accelerator"]
 
 # A quarter of the smallest accelerator that hosted notebooks offer.
 _DEFAULT_BUDGET_BYTES = 4 * 10**9
+# Channel entries to work on at once. A CPU is fastest on what fits its cache; an accelerator wants
+# all that it can get.
+CPU_ELEMENTS, ACCELERATOR_ELEMENTS = 2**17, 2**26
 
 
 class _Target(NamedTuple):
@@ -29,11 +32,23 @@ class _Target(NamedTuple):
 
 # JAX's own kind of context, so that a function traced for one target is not reused for another.
 _TARGET = jax.make_user_context(_Target(None, _DEFAULT_BUDGET_BYTES))
+_ELEMENTS = jax.make_user_context(None)
 
 
 def tuned_for(form: Form, budget_bytes: int | None = None) -> AbstractContextManager[object]:
     """Trace only ``form``, whatever the platform, with this much memory for items side by side."""
     return _TARGET(_Target(form, budget_bytes or _TARGET.value.budget_bytes))
+
+
+def at_most(elements: int) -> AbstractContextManager[object]:
+    """Let :func:`width_for` put items of so many channel entries in all side by side."""
+    return _ELEMENTS(elements)
+
+
+def width_for(item_elements: int) -> int:
+    """How many cells, users or trials of this size to put side by side."""
+    usual = ACCELERATOR_ELEMENTS if _TARGET.value.form == "accelerator" else CPU_ELEMENTS
+    return max(1, (_ELEMENTS.value or usual) // item_elements)
 
 
 def by_platform(*, cpu: Callable[[], Result], accelerator: Callable[[], Result]) -> Result:

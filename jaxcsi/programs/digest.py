@@ -23,16 +23,21 @@ class Program:
 
     Attributes:
         digest: The same, in any process, for programs that do the same with the same constants.
-        calls_python: It calls back into Python, so the digest does not tell all that it does.
+        is_opaque: The digest does not tell all that it does, as when it calls back into Python.
     """
 
     jaxpr: core.ClosedJaxpr
     result_tree: jax.tree_util.PyTreeDef
     digest: str
-    calls_python: bool
+    is_opaque: bool
 
     def __call__(self, *arguments: Any) -> Any:
         return self.result_tree.unflatten(self._jitted(*jax.tree.leaves(arguments)))
+
+    @functools.cached_property
+    def outline(self) -> str:
+        """A digest of its steps alone, which stays the same when only its constants change."""
+        return _Reader(reads_values=False).text(self.jaxpr)
 
     @functools.cached_property
     def _jitted(self) -> Callable[..., list[jax.Array]]:
@@ -43,14 +48,14 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Program:
     """Trace ``function`` now. JAX would remember an earlier trace of the same function object."""
     jaxpr, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
     reader = _Reader()
-    return Program(jaxpr, jax.tree.structure(result), reader.text(jaxpr), reader.calls_python)
+    return Program(jaxpr, jax.tree.structure(result), reader.text(jaxpr), reader.is_opaque)
 
 
 class _Reader:
     """Turns a program into a digest. JAX's own text of it leaves out the constants' values."""
 
-    def __init__(self) -> None:
-        self.calls_python = False
+    def __init__(self, reads_values: bool = True) -> None:
+        self.reads_values, self.is_opaque = reads_values, False
         self._known: dict[int, tuple[object, str]] = {}
 
     def text(self, thing: Any) -> str:
@@ -67,6 +72,11 @@ class _Reader:
         return _ADDRESS.sub("", repr(thing))
 
     def _array(self, array: Any) -> str:
+        if isinstance(array, jax.core.Tracer):
+            # A value of the caller's own transformation, which no digest can stand for.
+            self.is_opaque = True
+        if not self.reads_values or isinstance(array, jax.core.Tracer):
+            return f"{array.dtype}{np.shape(array)}"
         if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
             array = jax.random.key_data(array)
         values = np.asarray(array)
@@ -78,13 +88,14 @@ class _Reader:
 
         def name(var: Any) -> str:
             if isinstance(var, core.Literal):
-                return f"{var.aval.dtype}{self.text(var.val)}"  # type: ignore[attr-defined]
+                value = self.text(var.val) if self.reads_values else ""
+                return f"{var.aval.dtype}{value}"  # type: ignore[attr-defined]
             return str(numbers.setdefault(var, len(numbers)))
 
         lines = [self.text(list(getattr(closed, "consts", ())))]
         lines += [f"{name(var)} {var.aval!r}" for var in (*jaxpr.constvars, *jaxpr.invars)]
         for step in jaxpr.eqns:
-            self.calls_python |= "callback" in step.primitive.name
+            self.is_opaque |= "callback" in step.primitive.name
             # A derivative rule is not run: what was differentiated is in the program already.
             settings = [(k, v) for k, v in sorted(step.params.items()) if not _is_rule(v)]
             variables = " ".join(map(name, (*step.invars, *step.outvars)))

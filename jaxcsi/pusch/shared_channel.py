@@ -106,11 +106,11 @@ class SharedChannel:
         by_layer = llr.reshape(len(self.blocks), self.layers, -1, bits)
         return by_layer.swapaxes(1, 2).reshape(len(self.blocks), -1)
 
-    def block_errors(self, sent: Sent, llr: Float[Array, "user coded"]) -> Bool[Array, " user"]:
-        """Decode, and tell whose block fails its CRC or differs from what was sent."""
-        unscrambled = jnp.where(self._scrambling, -llr, llr)
-        payload, crc_ok = decode_blocks(code_blocks(self.blocks[0]), unscrambled)
-        return ~crc_ok | (payload != sent.payload).any(-1)
+    def decode(
+        self, llr: Float[Array, "user coded"]
+    ) -> tuple[Bool[Array, "user bit"], Bool[Array, " user"]]:
+        """Each user's payload, and whether its CRC holds."""
+        return decode_blocks(code_blocks(self.blocks[0]), jnp.where(self._scrambling, -llr, llr))
 
     @functools.cached_property
     def _scrambling(self) -> Bool[np.ndarray, "user coded"]:
@@ -130,11 +130,6 @@ class SharedChannel:
     def _off_grid(self, grid: Array) -> Array:
         by_port = grid.swapaxes(0, 1).reshape(grid.shape[1], -1)
         return by_port if by_port.shape[1] == len(self._elements) else by_port[:, self._elements]
-
-
-def bit_error_rate(sent: Sent, llr: Float[Array, "user coded"]) -> Float[Array, ""]:
-    """The share of the coded bits that are wrong before decoding; NaN if an LLR is."""
-    return jnp.where(jnp.isnan(llr), jnp.nan, (llr < 0) != sent.coded).mean()
 
 
 def random_bits(key: PRNGKeyArray, shape: tuple[int, ...]) -> Bool[Array, "*shape"]:

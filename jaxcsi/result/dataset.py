@@ -11,18 +11,14 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from jaxcsi._versions import FORMAT_VERSION
-from jaxcsi.errors import counted
 from jaxcsi.result.error_rates import bounded_limits
 from jaxcsi.result.statistics import contributions, summarise
-from jaxcsi.study.fields import FIELDS
-from jaxcsi.study.grid import Grid
 from jaxcsi.study.plan import Plan
-from jaxcsi.study.study import as_json
+from jaxcsi.study.values import split_units
+from jaxcsi.trial.fields import FIELDS
 
 Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
-_UNITS = {"db": "dB", "s": "s", "ns": "ns", "hz": "Hz", "m": "m", "deg": "deg", "kmh": "km/h"}
-_SNR = "mean channel power of one user per resource element and antenna, over the noise variance"
 # The attribute of a coordinate that the study did not sweep.
 _FIXED = {"role": "setting"}
 # The attribute of a dimension that a metric's function returns.
@@ -55,14 +51,14 @@ def build_dataset(
 
     lengths = {dim: n for variable in plan.variables.values() for dim, n in variable.dims.items()}
     coords: dict[str, Any] = {
-        axis: (dim, _coordinate(plan.grid.labels(axis)), _axis_attrs(axis))
-        for dim, axes in plan.grid.dims.items()
-        for axis in axes
+        axis: (dim, _coordinate(labels), _axis_attrs(axis))
+        for dim, axes in plan.axes.items()
+        for axis, labels in axes.items()
         if dim in lengths
     }
-    for dim in (dim for dim in lengths if dim not in plan.grid.dims):
+    for dim in (dim for dim in lengths if dim not in plan.axes):
         coords[dim] = dim, np.arange(lengths[dim], dtype=np.int32), _axis_attrs(dim) | OF_METRIC
-    for name, value in (_settings(plan.grid) | {"seed": plan.study.seed}).items():
+    for name, value in (plan.settings | {"seed": plan.seed}).items():
         coords[name] = (), _coordinate([value])[0], _axis_attrs(name) | _FIXED
     return xr.Dataset(variables, coords | trial_coords(drop), _attrs(plan, len(trials)))
 
@@ -132,7 +128,7 @@ def settings_of(data: xr.Dataset | xr.DataArray) -> list[Hashable]:
 
 def is_precise(dataset: xr.Dataset, plan: Plan) -> bool:
     """Whether there are intervals in dB, and all are within the study's ``stop_ci95_db``."""
-    target_db = plan.study.stop_ci95_db
+    target_db = plan.stop_ci95_db
     in_db = [name for name, variable in plan.variables.items() if variable.metric.units == "dB"]
     if target_db is None or not in_db:
         return False
@@ -147,28 +143,11 @@ def described(long_name: str, units: str = "1") -> dict[str, str]:
     return {"long_name": long_name, "units": units}
 
 
-def split_units(name: str) -> tuple[str, str]:
-    """A name's words and the units that it ends in: ``delay_ns`` gives ``delay`` and ``ns``."""
-    stem, _, suffix = name.rpartition("_")
-    units = _UNITS.get(suffix) if stem else None
-    return (stem if units else name).replace("_", " "), units or "1"
-
-
 def _axis_attrs(axis: str) -> dict[str, str]:
     if axis in FIELDS:
         return described(FIELDS[axis].metadata["long_name"], FIELDS[axis].metadata["units"])
     words, units = split_units(axis)
     return described(words.capitalize(), units)
-
-
-def _settings(grid: Grid) -> dict[str, Any]:
-    """The fields that are no axes. ``users`` is a number also where the DMRS decides it."""
-    settings = {name: grid.values(name)[0] for name in FIELDS if name not in grid.axes}
-    if settings.get("users", 0) is None:
-        dims = grid.dims_with({"ports", "dmrs_type", "num_symbols", "user_antennas"})
-        counts = {p.link.dmrs.num_users // p.user_antennas for p, _ in grid.points(dims)}
-        settings["users"] = counts.pop() if len(counts) == 1 else None
-    return settings
 
 
 def _coordinate(values: list[Any]) -> np.ndarray:
@@ -187,28 +166,14 @@ def _coordinate(values: list[Any]) -> np.ndarray:
 
 
 def _attrs(plan: Plan, trials: int) -> dict[str, Any]:
-    study = as_json(plan.study)
     versions = {
         name: importlib.metadata.version(name)
         for name in ("jaxcsi", "jax", "jaxlib", "numpy", "xarray")
     }
-    drops = -(-trials // plan.unit)
-    done = counted(trials, "trial")
-    meaning = (
-        f"{done} in {counted(drops, 'drop')}; intervals take the drop as the independent unit."
-    )
-    if plan.layout.is_fixed:
-        meaning = (
-            f"{done}. The channels and the database are fixed and a trial is a new draw "
-            "of the slot's noise, so intervals cover the noise only."
-        )
     return {
-        "title": plan.study.title,
         "format_version": FORMAT_VERSION,
-        "study": study,
-        "plot": json.dumps(json.loads(study)["plot"]),
-        "seed": plan.study.seed,
-        "intervals": meaning,
-        "snr_definition": _SNR,
+        "study": plan.description,
+        "seed": plan.seed,
         "versions": json.dumps(versions | {"python": platform.python_version()}),
+        **plan.attributes(trials),
     }

@@ -79,13 +79,24 @@ def _check_alike(first: xr.Dataset, other: xr.Dataset) -> None:
             f"{theirs[name]!s:.80} in another. Pool runs that differ only in their seed, and join "
             "others with xarray.concat."
         )
-    # An estimator that trains gets other weights from each seed.
-    if first.attrs.get("code") != other.attrs.get("code") and "trained" not in first.attrs:
-        message = (
-            "these runs were computed by different programs: a method has changed, or JAX or the "
-            "kind of device has. Pool them only if you know that it is not a method."
-        )
-        warnings.warn(message, InputWarning, stacklevel=4)
+    if doubt := _doubt_of_code(first, other):
+        warnings.warn(doubt, InputWarning, stacklevel=4)
+
+
+def _doubt_of_code(first: xr.Dataset, other: xr.Dataset) -> str | None:
+    """``programs`` has a digest for each method, without the weights that each seed trains anew."""
+    if "programs" in first.attrs and "programs" in other.attrs:
+        ours, theirs = (json.loads(run.attrs["programs"]) for run in (first, other))
+        differing = ", ".join(name for name in ours if ours[name] != theirs.get(name))
+    else:
+        is_same = first.attrs.get("code") == other.attrs.get("code")
+        differing = "" if is_same else "a method, its trained weights, jaxcsi or JAX"
+    if not differing:
+        return None
+    return (
+        f"these runs were computed by different programs for {differing}. Pool them only if you "
+        "know that no method has changed."
+    )
 
 
 def _description(run: xr.Dataset) -> dict[str, Any]:

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT
 from jaxcsi.errors import InputError
+from jaxcsi.programs.batching import ACCELERATOR_ELEMENTS, CPU_ELEMENTS
 from jaxcsi.programs.memory import peak_bytes
-from jaxcsi.run.devices import ACCELERATOR_ELEMENTS, CPU_ELEMENTS, Batch, Hardware
-from jaxcsi.run.runner import Call, Runner, Traces, placeholder
-from jaxcsi.run.tasks import Task, Work, score_task
-from jaxcsi.study.jobs import Job
-from jaxcsi.study.methods import Method
+from jaxcsi.run.code import Code
+from jaxcsi.run.devices import Batch, Hardware
+from jaxcsi.run.graph import Graph
+from jaxcsi.run.tasks import Work, first_calls
+from jaxcsi.run.traces import Traces
 from jaxcsi.study.plan import Plan
 
 DEFAULT_BUDGET_GB = 4.0
@@ -22,7 +22,7 @@ _ACCELERATOR_SHARE = 0.7
 # Python, JAX and the compiler, measured on the shipped studies.
 _RUNTIME_BYTES = 0.8e9
 # Beyond these, a larger batch is no faster, and a kill loses more work.
-_MAX_DROPS, _MAX_TRIALS, _MAX_SNR_POINTS = 64, 64, 16
+_MAX_DROPS, _MAX_TRIALS, _MAX_POINTS = 64, 64, 16
 # A value is held as float32, with a mask, and in float64 while it is summarised.
 _BYTES_PER_PAIR = 48
 _BYTES_PER_ENTRY = 8  # of a channel in single precision
@@ -65,26 +65,25 @@ def budget_of(hardware: Hardware, memory_gb: float | None) -> Budget:
 def fit(
     plan: Plan,
     work: Work,
-    kinds: Sequence[np.ndarray],
+    families: Sequence[np.ndarray],
     drops: int,
     hardware: Hardware,
     budget: Budget,
-) -> tuple[Traces, Cost]:
-    """The programs for the largest useful batch within the budget, and what the run will cost.
+) -> tuple[Traces, Code, Cost]:
+    """The programs for the largest useful batch within the budget, their code and their cost.
 
     Args:
-        kinds: For each kind of task, the numbers of its jobs.
         drops: The most drops that a process could take at once.
     """
-    on_cpu, is_fixed = hardware.platform == "cpu", work.world.is_fixed
+    on_cpu, is_fixed = hardware.platform == "cpu", plan.is_fixed
     entries = max(math.prod(variable.dims.values()) for variable in plan.variables.values())
-    pairs = int(max(entries, plan.first_row[-1])) * plan.study.trials
-    fixed = (_RUNTIME_BYTES + _BYTES_PER_PAIR * pairs) * on_cpu
-    slot = max(map(_channel_elements, work.jobs))
-    survey = max(map(_sounding_elements, work.jobs))
+    pairs = int(max(entries, plan.first_row[-1])) * plan.trials
+    fixed = _RUNTIME_BYTES + _BYTES_PER_PAIR * pairs if on_cpu else 0
+    slot, survey = work.jobs.slot_elements, work.jobs.survey_elements
 
     # Checked first, since even tracing an absurd size would take long.
-    needed, part = fixed + _BYTES_PER_ENTRY * (2 * slot + (not is_fixed) * survey), "the channels"
+    least = 2 * slot if is_fixed else 2 * slot + survey
+    needed, part = fixed + _BYTES_PER_ENTRY * least, "the channels"
     if needed <= budget.num_bytes:
         trials = min(work.trials_per_drop, _MAX_TRIALS)
         elements = CPU_ELEMENTS if on_cpu else ACCELERATOR_ELEMENTS
@@ -95,22 +94,22 @@ def fit(
         enough = 2 ** math.ceil(math.log2(math.ceil(drops / devices)))
         method_bytes = None if on_cpu else int(budget.num_bytes / 2)
         # As points stop, each new count of SNR points would compile again.
-        snr_points = 1 if plan.study.stop_block_errors else _MAX_SNR_POINTS
-        sizes = min(most, enough), trials, snr_points, elements, devices
+        points = 1 if plan.stop_block_errors else _MAX_POINTS
+        sizes = min(most, enough), trials, points, elements, devices
         for batch in _ever_smaller(Batch(*sizes, hardware.form, method_bytes), on_cpu):
-            dry = DryRunner(Traces(batch))
-            for numbers in kinds:
-                task = Task(np.zeros(dry.num_drops, int), np.tile(numbers, (dry.num_drops, 1)))
-                for _ in score_task(task, work, dry):
-                    pass
-            needed, part = fixed + (batch.devices if on_cpu else 1) * dry.peak_bytes, dry.largest
+            traces, code, use = Traces(batch), Code(work.jobs), _MemoryUse()
+            for family in families:
+                graph = Graph(traces)
+                code.note(family, first_calls(family[0], work, graph))
+                use.note(graph)
+            needed, part = fixed + (batch.devices if on_cpu else 1) * use.peak_bytes, use.culprit
             if needed <= budget.num_bytes:
-                counts = plan.num_points, plan.study.trials, len(plan.jobs), len(dry.results)
-                return dry.traces, Cost(*counts, round(float(needed) / 1e9, 2))
+                counts = plan.num_points, plan.trials, len(plan.keys), len(use.programs)
+                return traces, code, Cost(*counts, round(float(needed) / 1e9, 2))
     advice = f"Most of it is for {part}: shrink {_SIZE_FIELDS}"
     if needed - fixed < _BYTES_PER_PAIR * pairs:
         advice = f"Most of it is for {pairs:,} results: shrink trials or the longest axis"
-    if budget.num_bytes <= _RUNTIME_BYTES * on_cpu:
+    if on_cpu and budget.num_bytes <= _RUNTIME_BYTES:
         advice = f"Python and JAX take {_RUNTIME_BYTES / 1e9:g} GB: use a smaller study"
     raise InputError(
         f"the study needs about {needed / 1e9:.2f} GB, but the memory budget is "
@@ -118,22 +117,9 @@ def fit(
     )
 
 
-def _channel_elements(job: Job) -> int:
-    symbols = SYMBOLS_PER_SLOT if job.metric.instance.judges == "slot" else 1
-    return symbols * job.uplink.polarisations * math.prod(job.link.channel_shape)
-
-
-def _sounding_elements(job: Job) -> int:
-    if isinstance(job.database, str):
-        return 0
-    survey, link = job.database.survey, job.link
-    antennas = job.uplink.polarisations * link.array.size
-    return link.dmrs.num_users * survey.soundings * survey.sounding_subcarriers * antennas
-
-
 def _ever_smaller(batch: Batch, devices_share_memory: bool) -> Iterator[Batch]:
     yield batch
-    for name in ("drops", "snr_points", "trials"):
+    for name in ("drops", "points", "trials"):
         while (before := getattr(batch, name)) > 1:
             after: Any = math.ceil(before / _SHRINK)
             elements = max(1, batch.elements * after // before)
@@ -147,32 +133,37 @@ def _ever_smaller(batch: Batch, devices_share_memory: bool) -> Iterator[Batch]:
         yield batch._replace(elements=1, method_bytes=batch.method_bytes // _SHRINK**2)
 
 
-class DryRunner(Runner):
-    """Traces the steps for one device instead of running them. A real run reuses the traces."""
+class _MemoryUse:
+    """What the graphs of a run need on one device.
 
-    is_dry = True
+    Attributes:
+        programs: The digests of all that must be compiled.
+        culprit: Who needs the most memory while running.
+    """
 
-    def __init__(self, traces: Traces) -> None:
-        super().__init__(traces)
-        self.num_drops = self.batch.drops
-        self.results: dict[str, list[np.ndarray]] = {}
-        self.outputs: dict[str, int] = {}
-        self.scratch, self.largest = 0, ""
+    def __init__(self) -> None:
+        self.programs: set[str] = set()
+        self.scratch_bytes, self.result_bytes, self.culprit = 0, 0, ""
 
     @property
     def peak_bytes(self) -> int:
-        """While a step runs, its last output can still be alive beside all the others'."""
-        return self.scratch + 2 * sum(self.outputs.values())
+        return self.scratch_bytes + self.result_bytes
 
-    def execute(self, call: Call) -> Any:
-        """Placeholders for the results of a call."""
-        program, _ = self.traces.of(call)
-        if program.digest not in self.results:
-            results = [placeholder(x.shape, x.dtype) for x in program.jaxpr.out_avals]
-            name, self.results[program.digest] = call.step.__name__, results
-            self.outputs[name] = max(sum(x.nbytes for x in results), self.outputs.get(name, 0))
-            scratch = peak_bytes(program.jaxpr.jaxpr)
-            if scratch > self.scratch:
-                names = (type(x.instance).__name__ for x in call.shared if isinstance(x, Method))
-                self.scratch, self.largest = scratch, next(names, "the channels")
-        return program.result_tree.unflatten(self.results[program.digest])
+    def note(self, graph: Graph) -> None:
+        """Take in one more graph."""
+        largest: dict[str, int] = {}
+        for node in graph.nodes.values():
+            stage = node.stage
+            if stage is None or not node.num_bytes:
+                continue
+            largest[stage.name] = max(node.num_bytes, largest.get(stage.name, 0))
+            if stage.program.digest not in self.programs:
+                self.programs.add(stage.program.digest)
+                scratch = peak_bytes(stage.program.jaxpr.jaxpr)
+                if scratch > self.scratch_bytes:
+                    self.scratch_bytes, self.culprit = scratch, stage.culprit
+        # A trial holds about one result of each stage. Others wait, or are still being replaced.
+        in_use = sum(largest.values())
+        others = sum(node.num_bytes for node in graph.nodes.values() if node.stage) - in_use
+        waiting = max(in_use, min(others, graph.batch.spare_bytes))
+        self.result_bytes = max(self.result_bytes, in_use + waiting)

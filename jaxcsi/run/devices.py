@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcsi.programs.batching import Form
+from jaxcsi.programs.batching import CPU_ELEMENTS, Form
 from jaxcsi.run.threads import size_pool
 
-# Channel entries to work on at once. A CPU is fastest on what fits its cache; an accelerator wants
-# all that it can get.
-CPU_ELEMENTS, ACCELERATOR_ELEMENTS = 2**17, 2**26
+# On a CPU, the results that may wait for later jobs: hundreds of databases, or a few slots.
+_CPU_SPARE_BYTES = 64 * 10**6
 
 
 class Hardware(NamedTuple):
@@ -30,12 +29,12 @@ class Hardware(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """How much one call of a compiled step does on each device. It changes no result.
+    """How much one call of a compiled stage does on each device. It changes no result.
 
     Attributes:
         drops: Drops side by side, of one scene or of several that differ only in numbers.
         trials: Trials of each drop.
-        snr_points: SNR points whose filters are prepared together.
+        points: SNR points, or points of a function's floats, that go side by side.
         elements: Channel entries to work on at once; what exceeds them goes through a loop.
         devices: How many of the local devices take part.
         method_bytes: The memory that a method may fill with items side by side on an accelerator.
@@ -43,11 +42,16 @@ class Batch(NamedTuple):
 
     drops: int
     trials: int
-    snr_points: int
+    points: int
     elements: int
     devices: int = 1
     form: Form = "cpu"
     method_bytes: int | None = None
+
+    @property
+    def spare_bytes(self) -> int:
+        """What the results that wait for later jobs may fill on each device."""
+        return self.method_bytes // 4 if self.method_bytes else _CPU_SPARE_BYTES
 
 
 def local_hardware() -> Hardware:
@@ -70,4 +74,4 @@ def local_devices() -> list[jax.Device]:
 
 def one_drop_at_a_time() -> Batch:
     """The batch for looking at single trials on the first local device."""
-    return Batch(drops=1, trials=1, snr_points=1, elements=CPU_ELEMENTS, form=local_hardware().form)
+    return Batch(drops=1, trials=1, points=1, elements=CPU_ELEMENTS, form=local_hardware().form)

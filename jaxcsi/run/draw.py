@@ -11,15 +11,23 @@ from jaxtyping import Array, Complex
 
 from jaxcsi.estimators.base import Channels, Received, Scalar
 from jaxcsi.link import Link
+from jaxcsi.programs.stage import stage
+from jaxcsi.receiver.estimation import Entries, Receiver
+from jaxcsi.receiver.occasions import split_polarisations
 from jaxcsi.run.devices import one_drop_at_a_time
-from jaxcsi.run.runner import Runner, Traces
+from jaxcsi.run.graph import Graph
+from jaxcsi.run.jobs import World
 from jaxcsi.run.threads import managed_threads
+from jaxcsi.run.traces import Traces
 from jaxcsi.scsi.records import Scsi, Soundings
 from jaxcsi.study.jobs import Job
-from jaxcsi.trial import trial
-from jaxcsi.trial.drops import World, noise_var_at
-from jaxcsi.trial.looks import Looks, by_polarisation
-from jaxcsi.trial.records import Knowledge, Slot
+from jaxcsi.trial.configuration import SlotFormat
+from jaxcsi.trial.drop import channels_of
+from jaxcsi.trial.slot import Noise, SentDmrs, noise_of, received_dmrs, send_dmrs
+from jaxcsi.trial.survey import look_up, noise_var_at
+
+# A drop with more trials than this is drawn anew for each such number, to keep its graph small.
+_TRIALS_IN_ONE_GRAPH = 1024
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +55,7 @@ class Trial:
     h_by_symbol: Complex[Array, "symbol user subcarrier row column"]
 
 
-class Drop(NamedTuple):
+class DropTrials(NamedTuple):
     """The number of a drop, and those of the trials to take from it."""
 
     number: int
@@ -58,39 +66,58 @@ def stream_trials(
     world: World,
     job: Job,
     seed: int,
-    drops: Iterable[Drop],
+    drops: Iterable[DropTrials],
     snrs_db: Sequence[float],
-    run: Runner | None = None,
+    traces: Traces | None = None,
 ) -> Iterator[Trial]:
     """The trials of a job in some drops. They take the SNR points in turn.
 
     A trial with several occasions or polarisations gives a record for each.
     """
-    run = run or Runner(Traces(one_drop_at_a_time()))
-    in_turn = itertools.cycle(snrs_db)
-    for drop in drops:
-        opened = world.open([job.scene], np.array([drop.number], np.int32), np.uint32(seed), run)
-        for number in drop.trials:
-            noise_var = noise_var_at(next(in_turn))
-            with managed_threads():
-                inputs = trial.draw(opened, job, np.array([[number]], np.int32), run)
-                static = Looks.of(job), job.receiver.align_timing
-                drawn = jax.device_get(run(_observe, *static, shared=(noise_var,), per_drop=inputs))
-            yield from jax.tree.map(lambda x: jax.device_put(x[0]), drawn)
+    traces, in_turn = traces or Traces(one_drop_at_a_time()), itertools.cycle(snrs_db)
+    for number, trials in drops:
+        for start in range(0, len(trials), _TRIALS_IN_ONE_GRAPH):
+            graph, some = Graph(traces), trials[start : start + _TRIALS_IN_ONE_GRAPH]
+            with graph.listening():
+                wanted = [
+                    add_trial(world, job, seed, number, n, next(in_turn), graph) for n in some
+                ]
+            results = graph.results(wanted)
+            for _ in some:
+                with managed_threads():
+                    records = next(results)
+                yield from jax.tree.map(lambda x: jax.device_put(x[0]), records)
 
 
-def _observe(
-    looks: Looks,
-    aligns_timing: bool,
-    noise_var: Scalar,
-    known: Knowledge,
-    slot: Slot,
-    noise: Complex[Array, "1 occasion symbol subcarrier row column"],
+def add_trial(
+    world: World, job: Job, seed: int, drop_number: int, trial: int, snr_db: float, graph: Graph
 ) -> list[Trial]:
-    y, told = (
-        trial.receive(looks, slot, noise_var, noise[0]),
-        looks.noise_var(noise_var, slot.interference),
-    )
-    known = trial.aligned(looks.link, known, y[0], told) if aligns_timing else known
-    each = zip(y, by_polarisation(slot.h, looks.polarisations), strict=True)
-    return [Trial(looks.link, y, h.mean(axis=0), known, told, h) for y, h in each]
+    """One trial up to its estimator, in a graph of one drop that is listening."""
+    drop = world.open([job.scene], np.array([drop_number], np.int32), np.uint32(seed), graph)
+    setup, slot = job.setup, job.setup.slot
+    h, _, offsets, neighbours = channels_of(drop, setup, whole_slot=False)
+    sent = send_dmrs(slot, offsets, h, neighbours, setup.interference)
+    noise = noise_of(slot, drop.seed, drop.noise_stream, graph.given(np.array([[trial]], np.int32)))
+    # The estimator may not be trained yet, and the receiver stops short of it anyway.
+    receiver = setup.receiver._replace(estimator=None)  # type: ignore[arg-type]
+    return observe(slot, receiver, look_up(drop, setup), sent, noise, noise_var_at(float(snr_db)))
+
+
+@stage
+def observe(
+    slot: SlotFormat,
+    receiver: Receiver,
+    entries: Entries,
+    sent: SentDmrs,
+    noise: Noise,
+    noise_var: Scalar,
+) -> list[Trial]:
+    """What an estimator gets in each occasion and polarisation, with the truth."""
+    y = received_dmrs(slot, sent, noise_var, noise[0])
+    pilot_noise_var = slot.pilot_noise_var(noise_var, sent.truth.interference)
+    entries = receiver.aligned(entries, y, pilot_noise_var)
+    h = split_polarisations(sent.truth.h, slot.polarisations)
+    return [
+        Trial(slot.link, y[each], h[each].mean(axis=0), entries, pilot_noise_var, h[each])
+        for each in np.ndindex(y.shape[:2])
+    ]

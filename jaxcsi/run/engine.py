@@ -1,89 +1,74 @@
 """Running a plan: find what is missing, compute it here or on a cluster, and keep it."""
 
+import json
 import math
 import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 from tqdm import tqdm
 
 from jaxcsi._progress import progress_bar
 from jaxcsi.errors import InputError
-from jaxcsi.result.dataset import build_dataset, is_precise
-from jaxcsi.run import resume
+from jaxcsi.result.dataset import build_dataset
+from jaxcsi.result.record import Origin
+from jaxcsi.run.agreement import Table, disagreeing
 from jaxcsi.run.budget import budget_of, fit
 from jaxcsi.run.cluster import Cluster
+from jaxcsi.run.code import changed_methods, library_digest
 from jaxcsi.run.devices import local_hardware
-from jaxcsi.run.runner import Runner, Traces
-from jaxcsi.run.stopping import has_enough_errors
+from jaxcsi.run.resume import Restorer, Stored, subject_of
+from jaxcsi.run.stopping import FIRST_CHECK_UNITS, finished_jobs, stop_checks
 from jaxcsi.run.store import Store
-from jaxcsi.run.tasks import Piece, Task, Work, group_by, run_task
-from jaxcsi.run.training import weights_of
-from jaxcsi.run.worker import library_fingerprint
-from jaxcsi.study.jobs import Job
+from jaxcsi.run.tasks import Jobs, Piece, Task, Work, group_by, run_task
+from jaxcsi.run.traces import Traces
+from jaxcsi.run.worker import Reply
+from jaxcsi.study.methods import is_built_in
 from jaxcsi.study.options import digest
 from jaxcsi.study.plan import Plan
-from jaxcsi.trial.drops import World
 
-# Fewer units than this give too rough an idea of the spread to stop on.
-_FIRST_LOOK_UNITS = 8
-# Few looks keep the intervals honest, and this overshoots by a half at most.
-_LOOK_GROWTH = 1.5
 # Recorded channels have no drops, so their trials are dealt out in blocks of at most this many.
 _FIXED_WORLD_TRIALS = 64
 
 
 class Engine:
-    """Runs the jobs of one plan, in this process or on ``cluster``.
-
-    Args:
-        jobs: The plan's jobs, with their estimators trained.
-
-    Attributes:
-        fingerprints: Of all the code and weights that the values depend on.
-    """
+    """Runs the jobs of one plan, in this process or on ``cluster``."""
 
     def __init__(
-        self,
-        plan: Plan,
-        world: World,
-        jobs: Sequence[Job],
-        memory_gb: float | None,
-        cluster: Cluster | None = None,
+        self, plan: Plan, jobs: Jobs, memory_gb: float | None, cluster: Cluster | None = None
     ) -> None:
         self.plan, self.cluster = plan, cluster
         self.hardware = cluster.hardware if cluster else local_hardware()
-        self.families = _families(jobs)
+        self.families = jobs.families()
         processes = math.ceil((cluster.size if cluster else 1) / len(self.families))
-        study, stride = plan.study, self._stride(world, processes)
-        self.work = Work(world, jobs, study.seed, stride, min(stride, study.trials))
-        drops = math.ceil(study.trials / stride) * max(map(len, self.families))
+        stride = self._stride(processes)
+        self.work = Work(jobs, plan.seed, stride, min(stride, plan.trials))
+        drops = math.ceil(plan.trials / stride) * max(map(len, self.families))
         budget = budget_of(self.hardware, memory_gb)
         budget = cluster.within_limits(budget) if cluster else budget
-        kinds = [family[0] for family in self.families]
-        self.traces, self.cost = fit(
-            plan, self.work, kinds, math.ceil(drops / processes), self.hardware, budget
+        self.traces, self.code, self.cost = fit(
+            plan, self.work, self.families, math.ceil(drops / processes), self.hardware, budget
         )
-        self.programs = frozenset(self.traces.audit.fingerprints)
-        by_methods = {tuple(job.methods): job for job in jobs}
-        weights = {mark for job in by_methods.values() for mark in weights_of(job)}
-        self.fingerprints = self.programs | weights | {library_fingerprint()}
+        self.library = library_digest(self.traces.batch)
 
-    def run(self, store: Store, stored: Sequence[resume.Stored], progress: bool) -> xr.Dataset:
+    def run(
+        self, store: Store, stored: Sequence[Stored], recompute: bool, progress: bool
+    ) -> xr.Dataset:
         """Fill ``store``, from what is stored and by computing the rest, and summarise it."""
-        store.fingerprints = self.fingerprints
-        resume.restore(store, stored, self.work.stride, self._compute_apart)
+        store.code = [self.code.of_job[job] for job in range(len(self.plan.keys))]
+        store.origin = Origin(self.library, digest([self.library, store.code]))
+        Restorer(store, self.work, self._compute_apart, recompute).restore(stored)
         done = store.jobs_done
         if progress and done.any():
             message = f"Resuming: {done.sum():,} of {done.size:,} values are stored."
             whole = "All values are stored already, so nothing is computed."
             print(whole if done.all() else message, file=sys.stderr)
-        stored_trials = np.flatnonzero(done.any(axis=0)).max(initial=-1) + 1
+        stored_trials = int(np.flatnonzero(done.any(axis=0)).max(initial=-1)) + 1
         going, trials_of_job = np.ones(len(done), bool), np.zeros(len(done), int)
         with _progress_bar(done, progress and not done.all()) as bar:
-            for trials in self._looks():
+            for trials in stop_checks(self.plan):
                 try:
                     for piece in self._pieces(~store.jobs_done[:, :trials] & going[:, None]):
                         bar.set_postfix_str("", refresh=False)
@@ -91,30 +76,31 @@ class Engine:
                 finally:
                     store.save()
                 trials_of_job[going] = trials
-                going &= ~has_enough_errors(self.plan, store.values[:, :trials])
-                if trials >= stored_trials:
-                    dataset = build_dataset(self.plan, store.values[:, :trials], trials_of_job)
-                    if is_precise(dataset, self.plan) or not going.any():
-                        break
-        return dataset.assign_attrs(device=str(self.hardware), code=digest(sorted(self.programs)))
+                values, keeps_stored = store.values[:, :trials], trials >= stored_trials
+                if trials < self.plan.trials:
+                    going &= ~finished_jobs(self.plan, values, trials_of_job, keeps_stored)
+                if keeps_stored and not going.any():
+                    break
+        return build_dataset(self.plan, values, trials_of_job).assign_attrs(self._attrs(store))
 
-    def _stride(self, world: World, processes: int) -> int:
-        study = self.plan.study
-        if not world.is_fixed:
-            return self.plan.unit
+    def _attrs(self, store: Store) -> dict[str, str]:
+        programs = {"jaxcsi and JAX": self.library, **self.code.by_method()}
+        attrs = {"device": str(self.hardware), "code": store.origin.code}
+        attrs["programs"] = json.dumps(programs)
+        if store.origin.earlier:
+            earlier = [{"jaxcsi": version, "code": code} for version, code in store.origin.earlier]
+            attrs["earlier_code"] = json.dumps(earlier)
+        return attrs
+
+    def _stride(self, processes: int) -> int:
+        plan = self.plan
+        if not plan.is_fixed:
+            return plan.unit
         # Any trials can share a call here, so they are simply dealt out to the devices.
-        hands = self.hardware.num_devices * processes
-        blocks = hands * math.ceil(study.trials / (hands * _FIXED_WORLD_TRIALS))
-        stride = math.ceil(study.trials / blocks)
-        return min(stride, _FIRST_LOOK_UNITS) if self.plan.stops_early else stride
-
-    def _looks(self) -> Iterator[int]:
-        """The trial counts at which to stop if intervals or errors allow; chunking has no say."""
-        study, unit, units = self.plan.study, self.plan.unit, _FIRST_LOOK_UNITS
-        while self.plan.stops_early and units * unit < study.trials:
-            yield units * unit
-            units = math.ceil(units * _LOOK_GROWTH)
-        yield study.trials
+        num_devices = self.hardware.num_devices * processes
+        blocks = num_devices * math.ceil(plan.trials / (num_devices * _FIXED_WORLD_TRIALS))
+        stride = math.ceil(plan.trials / blocks)
+        return min(stride, FIRST_CHECK_UNITS) if plan.stops_early else stride
 
     def _tasks(self, wanted: Bool[np.ndarray, "job trial"]) -> Iterator[Task]:
         """Tasks for exactly the jobs and drops in which a trial is wanted."""
@@ -133,46 +119,46 @@ class Engine:
     def _pieces(self, wanted: Bool[np.ndarray, "job trial"]) -> Iterator[Piece]:
         if self.cluster is None:
             for task in self._tasks(wanted):
-                yield from run_task(task, self.work, Runner(self.traces))
+                yield from run_task(task, self.work, self.traces)
             return
-        trusted = set(self.fingerprints)
+        trusted = {(self.library, code) for code in self.code.of_job.values()}
         terms = self.work, self.traces.batch, self.cost.memory_gb
         for task, reply in self.cluster.replies(self._tasks(wanted), *terms):
-            if not reply.fingerprints <= trusted:
-                self._check_worker(task, reply.pieces, reply.worker)
-                trusted |= reply.fingerprints
+            self._check_own_methods(reply)
+            used = {(reply.library, code) for code in reply.code.values()}
+            if not used <= trusted:
+                self._check_numbers(task, reply)
+                trusted |= used
             yield from reply.pieces
 
     def _compute_apart(self, wanted: Bool[np.ndarray, "job trial"]) -> Store:
-        apart = Store(self.plan)
-        for piece in self._pieces(wanted):
-            apart.add(piece)
-        return apart
+        return Store.of(self.plan, self._pieces(wanted))
 
-    def _check_worker(self, task: Task, pieces: list[Piece], worker: str) -> None:
-        """A worker traced other programs than this process, so its first task is done here too."""
-        there, here = Store(self.plan), Store(self.plan)
+    def _check_own_methods(self, reply: Reply) -> None:
+        """With the same libraries, a user's method must trace on a worker as it does here."""
+        if reply.library != self.library:
+            return
+        for job, code in reply.code.items():
+            changed = changed_methods(self.work.jobs.methods(job), self.code.of_job[job], code)
+            own = [method.label for method in changed if not is_built_in(method.instance)]
+            if own:
+                raise InputError(
+                    f"the worker {reply.worker} has other code for {own[0]} than this process. Its "
+                    "copy of a module or file must differ; update it and restart the workers."
+                )
+
+    def _check_numbers(self, task: Task, reply: Reply) -> None:
+        """A worker has other libraries than this process, so its first task is done here too."""
         traces = Traces(self.traces.batch._replace(drops=1, devices=1))
-        for piece in pieces:
-            there.add(piece)
-        for piece in run_task(task, self.work, Runner(traces)):
-            here.add(piece)
-        if not resume.agree(there, here):
+        here = Store.of(self.plan, run_task(task, self.work, traces))
+        there = Table.of(Store.of(self.plan, reply.pieces))
+        jobs = self.plan.job_of_row[there.rows]
+        labels = np.array([subject_of(self.work.jobs, job).label for job in jobs])
+        if disagreeing(there, there.done, here, labels).any():
             raise InputError(
-                f"the worker {worker} computes other numbers than this process. Its copy of a "
-                "module or file that a method uses must differ; update it and restart the workers."
+                f"the worker {reply.worker} computes other numbers than this process. Its copy of "
+                "a module or file must differ; update it and restart the workers."
             )
-
-
-def _families(jobs: Sequence[Job]) -> list[Int[np.ndarray, "scene job"]]:
-    """The jobs' numbers, in tables whose columns hold jobs that differ only in the scene."""
-
-    def kind(numbers: list[int]) -> tuple[object, ...]:
-        family = jobs[numbers[0]].scene.family
-        return family, *(jobs[number]._replace(scene=None) for number in numbers)  # type: ignore[arg-type]
-
-    by_scene = group_by(range(len(jobs)), lambda number: jobs[number].scene)
-    return [np.array(scenes) for scenes in group_by(by_scene, kind)]
 
 
 def _progress_bar(done: Bool[np.ndarray, "job trial"], shown: bool) -> tqdm:

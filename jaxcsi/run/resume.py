@@ -1,36 +1,30 @@
-"""Going on from stored work, but only if today's code gives the same numbers.
+"""Going on from stored work, but never with numbers of other code.
 
-Equal fingerprints prove that. Where they differ, as after an upgrade of JAX, a few drops of each
-job are computed again and compared.
+While jaxcsi and JAX are the same, a job's stored values hold if and only if its code is the same.
+Across their versions the programs differ anyway. Then, and for a method that calls back into
+Python, a few drops of each job are computed again and compared.
 """
 
 import json
-import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.spatial
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from jaxcsi.errors import InputError
+from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.chunks import chunk_folder, read_chunks
 from jaxcsi.io.results import read_record
+from jaxcsi.programs.method import Method
 from jaxcsi.result.record import WAYS_OUT, Record
+from jaxcsi.run.agreement import DROPS_TO_CHECK, Table, disagreeing, finite, probes_of
+from jaxcsi.run.code import OPAQUE, changed_methods, has_other_weights
 from jaxcsi.run.store import Store
+from jaxcsi.run.tasks import Jobs, Work, group_by
 from jaxcsi.study.plan import Plan
-from jaxcsi.study.study import as_json
-from jaxcsi.trial.audit import UNSURE
-
-# Another order of sums moves most values by less than the first. Now and then it tips a choice,
-# such as OMP's next atom, and one value jumps by tenths of a decibel.
-_USUAL_ROUNDING_DB, _LARGEST_JUMP_DB, _MOST_JUMPS = 0.01, 1.0, 0.25
-_DB_PER_NEPER = 10 / math.log(10)
-# Spread from the first stored drop to the last. One jump among four is still within the share.
-_DROPS_TO_CHECK = 4
-# Far from any real value, so that values that are not finite can be compared too.
-_NOT_FINITE = 1e30
 
 # Computes the wanted (job, trial) pairs into a store of their own.
 Compute = Callable[[Bool[np.ndarray, "job trial"]], Store]
@@ -49,10 +43,10 @@ def find_stored(path: Path, store: Store) -> list[Stored]:
     found = [Stored(record, chunk_folder(path)) for record in chunks]
     if path.exists() and not store.replaces_result:
         found.append(Stored(read_record(path), path))
-    keys, trials = set(store.plan.keys.tolist()), store.plan.study.trials
+    keys, trials = set(store.plan.keys.tolist()), store.plan.trials
     for stored in found:
         record, where = stored
-        if record.fingerprints is not None and not keys.issuperset(record.keys.tolist()):
+        if record.origin is not None and not keys.issuperset(record.keys.tolist()):
             raise _another_study(stored, store.plan)
         if record.trial.max(initial=0) >= trials:
             raise InputError(
@@ -64,159 +58,178 @@ def find_stored(path: Path, store: Store) -> list[Stored]:
 
 def is_whole(found: Sequence[Stored], plan: Plan) -> bool:
     """Whether one record has all that a plan asks for, so that no cluster is needed."""
-    size = plan.first_row[-1] * plan.study.trials
-    return any(stored.record.value.size == size for stored in found)
+    return any(stored.record.value.size == plan.first_row[-1] * plan.trials for stored in found)
 
 
-def restore(store: Store, found: Sequence[Stored], stride: int, compute: Compute) -> None:
-    """Put stored work into ``store``, with drops of ``stride`` trials as the unit of checking."""
-    by_code: dict[frozenset[str] | None, list[Stored]] = {}
-    for stored in found:
-        by_code.setdefault(stored.record.fingerprints, []).append(stored)
-    for code, same_code in by_code.items():
-        table = _Table.of([stored.record for stored in same_code], store.plan.study.trials)
-        probes = _probes(table.done, stride)
-        if code is None:
-            rows = _check_old_release(table, probes, same_code[-1], store.plan, compute)
-        else:
-            rows = _rows_by_key(table, same_code[-1], store.plan)
-            if not code <= store.fingerprints or any(mark.startswith(UNSURE) for mark in code):
-                wanted = np.zeros(store.jobs_done.shape, bool)
-                np.logical_or.at(wanted, store.plan.job_of_row[rows], probes)
-                _check(table, probes, rows, compute(wanted), same_code[-1])
-        row, trial = np.nonzero(table.done)
-        store.values[rows[row], trial], store.done[rows[row], trial] = (
-            table.values[row, trial],
-            True,
+def subject_of(jobs: Jobs, job: int) -> Method:
+    """What a job is about: its estimator or, without one, its source, scenario or metric."""
+    methods = jobs.methods(job)
+    return methods[max(0, len(methods) - 2)]
+
+
+class Restorer:
+    """Puts stored work into ``store``, which already has the code of today.
+
+    Args:
+        recompute: Whether to leave out the values of changed methods, instead of refusing.
+    """
+
+    def __init__(self, store: Store, work: Work, compute: Compute, recompute: bool) -> None:
+        self.store, self.plan, self.jobs, self.stride = store, store.plan, work.jobs, work.stride
+        self.compute, self.recompute = compute, recompute
+        self._number = {key: job for job, key in enumerate(self.plan.keys.tolist())}
+        self._warnings: list[str] = []
+
+    def restore(self, found: Sequence[Stored]) -> None:
+        """Take all that holds, or raise before anything is taken for good."""
+        for alike in group_by(found, lambda stored: stored.record.origin):
+            record, where = alike[-1]
+            if record.origin is None:
+                table = self._of_first_release(alike)
+            elif record.origin.library == self.store.origin.library:
+                table = self._of_these_libraries(alike)
+            else:
+                table = self._sampled(
+                    self._table([stored.record for stored in alike], where), where
+                )
+            if record.origin is None or record.origin.library != self.store.origin.library:
+                self._note_other_libraries(table, record, where)
+            self.store.note_earlier(record.origin.earlier if record.origin else ())
+            self.store.take(*table)
+        for message in dict.fromkeys(self._warnings):
+            warnings.warn(message, InputWarning, stacklevel=6)
+
+    def _of_these_libraries(self, alike: Sequence[Stored]) -> Table:
+        """The values of all jobs whose code is as it was. Records of one origin agree on that."""
+        where, now = alike[-1].where, self.store.code
+        before = {
+            self._number[key]: code
+            for record, _ in alike
+            for key, code in zip(record.keys.tolist(), record.code.tolist(), strict=True)
+        }
+        stale = [job for job, code in before.items() if code != now[job]]
+        edited: list[Method] = []
+        retrained: list[Method] = []
+        for job in stale:
+            methods = self.jobs.methods(job)
+            for method in changed_methods(methods, before[job], now[job]):
+                is_new = has_other_weights(method, methods, before[job], now[job])
+                (retrained if method.training == "repeated" and is_new else edited).append(method)
+        self._settle(edited, retrained, f"{where} was computed with other code for {{}}.")
+        table = self._table([record for record, _ in alike], where, without=stale)
+
+        opaque = np.array([OPAQUE in now[job] for job in self.plan.job_of_row[table.rows]], bool)
+        if opaque.any():
+            self._warnings.append(
+                "a method calls back into Python, where no change can be seen, so "
+                f"{DROPS_TO_CHECK} of its drops in {where} were computed again and compared."
+            )
+        return self._sampled(table, where, opaque)
+
+    def _sampled(self, table: Table, where: Path, unsure: np.ndarray | bool = True) -> Table:
+        """The table without every method of which a sample of the ``unsure`` rows differs."""
+        if not (len(table.rows) and np.any(unsure)):
+            return table
+        jobs = self.plan.job_of_row[table.rows]
+        counts_errors = np.array([self.plan.metrics[job].full_scale is not None for job in jobs])
+        counts_only = counts_errors & np.isnan(table.witness).all(axis=1)
+        probes = probes_of(table, self.stride, counts_only) & np.reshape(unsure, (-1, 1))
+        wanted = np.zeros(self.store.jobs_done.shape, bool)
+        np.logical_or.at(wanted, jobs, probes)
+        subjects = [subject_of(self.jobs, job) for job in jobs]
+        labels = np.array([subject.label for subject in subjects])
+        differs = disagreeing(table, probes, self.compute(wanted), labels)
+
+        changed = [subjects[row] for row in np.flatnonzero(differs)]
+        retrained = [method for method in changed if method.training == "repeated"]
+        edited = [method for method in changed if method.training != "repeated"]
+        self._settle(edited, retrained, f"{where} holds other numbers than {{}} gives now.")
+        return Table(*(part[~np.isin(labels, labels[differs])] for part in table))
+
+    def _settle(self, edited: list[Method], retrained: list[Method], finding: str) -> None:
+        """Refuse edited methods unless they are to be recomputed. Retrained ones always are."""
+        if edited and not self.recompute:
+            raise InputError(
+                f"{finding.replace('{}', _listed(edited))} Old trials cannot be mixed with new "
+                "ones. To compute only those values again and keep the rest, use --recompute "
+                f"(recompute=True). {WAYS_OUT}"
+            )
+        if retrained:
+            self._warnings.append(
+                f"{_listed(retrained)} was trained again and has other weights, so its values are "
+                "computed again. To keep the weights between runs, give the class a fit_version, "
+                "such as fit_version = 1, and raise it whenever the training changes."
+            )
+
+    def _note_other_libraries(self, table: Table, record: Record, where: Path) -> None:
+        if not len(table.rows):
+            return
+        code = record.origin.code if record.origin else ""
+        self.store.note_earlier([(record.version, code)])
+        self._warnings.append(
+            f"{where} comes from another jaxcsi ({record.version}), JAX or kind of device. "
+            f"{DROPS_TO_CHECK} drops of each point were computed again and agree, so it goes on. "
+            "A change that shows in few drops would pass; if your own code has changed too, use "
+            "--overwrite (overwrite=True)."
         )
 
+    def _table(self, records: Sequence[Record], where: Path, without: Iterable[int] = ()) -> Table:
+        """The records' values in the plan's rows, but for some jobs."""
+        apart, sizes, left_out = Store(self.plan), np.diff(self.plan.first_row), set(without)
+        of_values = [self._jobs_of(record)[record.job] for record in records]
+        entries = np.zeros(len(sizes), int)
+        for record, jobs in zip(records, of_values, strict=True):
+            np.maximum.at(entries, jobs, record.entry + 1)
+        resized = set(np.flatnonzero((entries > 0) & (entries != sizes)).tolist()) - left_out
+        metrics = [self.jobs.methods(job)[-1] for job in resized]
+        self._settle(metrics, [], f"{where} holds {{}} with another shape than it has now.")
+        for record, jobs in zip(records, of_values, strict=True):
+            apart.take_record(record, jobs, ~np.isin(jobs, [*left_out, *resized]))
+        return Table.of(apart)
 
-class _Table(NamedTuple):
-    """Records side by side, with a row for each entry of each job."""
+    def _jobs_of(self, record: Record) -> Int[np.ndarray, " key"]:
+        return np.array([self._number[key] for key in record.keys.tolist()], int)
 
-    keys: list[tuple[str, int]]
-    values: Float[np.ndarray, "row trial"]
-    done: Bool[np.ndarray, "row trial"]
-
-    @staticmethod
-    def of(records: Sequence[Record], num_trials: int) -> "_Table":
-        numbers: dict[tuple[str, int], int] = {}
-        rows = []
-        for record in records:
-            size = int(record.entry.max(initial=0)) + 1
-            pairs, pair = np.unique(
-                record.job.astype(int) * size + record.entry, return_inverse=True
-            )
-            keys = zip(record.keys[pairs // size].tolist(), (pairs % size).tolist(), strict=True)
-            rows.append(
-                np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)[pair]
-            )
-        values = np.full((len(numbers), num_trials), np.nan, np.float32)
+    def _of_first_release(self, alike: Sequence[Stored]) -> Table:
+        """Release 0.1 named its jobs by their code. Each is known again by the values it gives."""
+        keys = np.unique(np.concatenate([record.keys for record, _ in alike]))
+        values = np.full((len(keys), self.plan.trials), np.nan, np.float32)
         done = np.zeros(values.shape, bool)
-        for record, row in zip(records, rows, strict=True):
-            values[row, record.trial], done[row, record.trial] = record.value, True
-        return _Table(list(numbers), values, done)
+        for record, _ in alike:
+            place = np.searchsorted(keys, record.keys)[record.job], record.trial
+            values[place], done[place] = record.value, True
+        table = Table(np.zeros(len(keys), int), values, np.full_like(values, np.nan), done)
+        probes = probes_of(table, self.stride, np.zeros(len(keys), bool))
+        fresh = self.compute(np.tile(probes.any(axis=0), (len(self.plan.keys), 1)))
+        for rows in group_by(range(len(keys)), lambda row: probes[row].tobytes()):
+            tree = scipy.spatial.KDTree(finite(fresh.values[:, probes[rows[0]]]))
+            table.rows[rows] = tree.query(finite(values[rows][:, probes[rows[0]]]))[1]
+        labels = [subject_of(self.jobs, job).label for job in self.plan.job_of_row[table.rows]]
+        if disagreeing(table, probes, fresh, np.array(labels)).any():
+            record, where = alike[-1]
+            changes = "; ".join(_lost_settings(record.study, self.plan.description)[:3])
+            raise InputError(
+                f"{where} was computed by jaxcsi {record.version}, and some of its values come "
+                f"out differently now{f' ({changes})' if changes else ''}, so they cannot be "
+                f"mixed with new ones. {WAYS_OUT}"
+            )
+        return table
 
 
-def _probes(done: Bool[np.ndarray, "row trial"], stride: int) -> Bool[np.ndarray, "row trial"]:
-    """For each row, its stored trials in a few drops."""
-    drop, probes = np.arange(done.shape[1]) // stride, np.zeros_like(done)
-    chosen: dict[bytes, np.ndarray] = {}
-    for row, stored in enumerate(done):
-        if stored.tobytes() not in chosen:
-            drops = np.unique(drop[stored])
-            few = drops[np.linspace(0, len(drops) - 1, _DROPS_TO_CHECK).astype(int)]
-            chosen[stored.tobytes()] = stored & np.isin(drop, few)
-        probes[row] = chosen[stored.tobytes()]
-    return probes
-
-
-def _rows_by_key(table: _Table, stored: Stored, plan: Plan) -> Int[np.ndarray, " row"]:
-    number = {key: job for job, key in enumerate(plan.keys.tolist())}
-    jobs = np.array([number[key] for key, _ in table.keys], int)
-    entries = np.array([entry for _, entry in table.keys], int)
-    resized = np.bincount(jobs)[jobs] != np.diff(plan.first_row)[jobs]
-    if resized.any():
-        name = plan.jobs[jobs[resized][0]].metric.label
-        raise InputError(
-            f"{stored.where} holds {name} with another shape than it has now. {WAYS_OUT}"
-        )
-    return plan.first_row[jobs] + entries
-
-
-def _check_old_release(
-    table: _Table, probes: np.ndarray, stored: Stored, plan: Plan, compute: Compute
-) -> Int[np.ndarray, " row"]:
-    """Release 0.1 named its jobs by their code. Each is known again by the values that it gives."""
-    fresh = compute(np.tile(probes.any(axis=0), (len(plan.jobs), 1)))
-    rows = np.zeros(len(probes), int)
-    patterns, pattern = np.unique(probes, axis=0, return_inverse=True)
-    for number, trials in enumerate(patterns):
-        alike = pattern.ravel() == number
-        tree = scipy.spatial.KDTree(_finite(fresh.values[:, trials]))
-        rows[alike] = tree.query(_finite(table.values[alike][:, trials]))[1]
-    if _disagreeing(table, probes, rows, fresh).size:
-        changes = "; ".join(_lost_settings(stored.record.study, as_json(plan.study))[:3])
-        raise InputError(
-            f"{stored.where} was computed by jaxcsi {stored.record.version}, and some of its "
-            f"values come out differently now{f' ({changes})' if changes else ''}, so they cannot "
-            f"be mixed with new ones. {WAYS_OUT}"
-        )
-    return rows
-
-
-def _check(
-    table: _Table, probes: np.ndarray, rows: np.ndarray, fresh: Store, stored: Stored
-) -> None:
-    changed = [fresh.plan.jobs[job] for job in _disagreeing(table, probes, rows, fresh)]
-    if changed:
-        names = [" of ".join(m.label for m in (j.metric, j.estimator) if m) for j in changed]
-        raise InputError(
-            f"{stored.where} holds other numbers than the code gives now, for "
-            f"{', '.join([*dict.fromkeys(names)][:5])}. A method, its weights or jaxcsi has "
-            f"changed since, so the old trials cannot be mixed with new ones. {WAYS_OUT}"
-        )
-
-
-def _disagreeing(
-    table: _Table, probes: np.ndarray, rows: np.ndarray, fresh: Store
-) -> Int[np.ndarray, " job"]:
-    """The jobs whose stored values differ from fresh ones by more than rounding."""
-    jobs, (row, trial) = fresh.plan.job_of_row[rows], np.nonzero(probes)
-    old, new = _finite(table.values[row, trial]), _finite(fresh.values[rows[row], trial])
-    metrics = (job.metric.instance for job in fresh.plan.jobs)
-    in_db = np.array([m.units == "dB" and not m.averages_powers for m in metrics])[jobs[row]]
-    size = np.full(len(fresh.plan.jobs), np.finfo(float).tiny)
-    np.maximum.at(size, jobs[row], np.where(abs(old) < _NOT_FINITE, abs(old), 0))
-    with np.errstate(over="ignore"):
-        gap_db = abs(old - new) * np.where(in_db, 1, _DB_PER_NEPER / size[jobs[row]])
-    unusual, far = (np.bincount(row, gap_db > x) for x in (_USUAL_ROUNDING_DB, _LARGEST_JUMP_DB))
-    count = np.bincount(row)
-    # Jumps are rare, so they cannot explain most of a row, nor many of an estimator's values.
-    estimator = np.unique([str(job.estimator) for job in fresh.plan.jobs], return_inverse=True)[1]
-    of_row = estimator[jobs]
-    often = np.bincount(of_row, unusual) > _MOST_JUMPS * np.bincount(of_row, count)
-    return np.unique(jobs[(far > 0) | (unusual > count / 2) | (often[of_row] & (unusual > 0))])
-
-
-def agree(first: Store, second: Store) -> bool:
-    """Whether the values of ``first`` are in ``second`` too, but for rounding."""
-    rows = np.flatnonzero(first.done.any(axis=1))
-    table = _Table([], first.values[rows], first.done[rows])
-    return not _disagreeing(table, table.done, rows, second).size
-
-
-def _finite(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(
-        values.astype(float), nan=_NOT_FINITE, posinf=2 * _NOT_FINITE, neginf=-_NOT_FINITE
-    )
+def _listed(methods: Iterable[Method]) -> str:
+    return ", ".join(sorted({method.label for method in methods}))
 
 
 def _another_study(stored: Stored, plan: Plan) -> InputError:
-    changes = "; ".join(_lost_settings(stored.record.study, as_json(plan.study))[:3])
-    others = "the channels, the precision or a pairing has changed"
-    if any(job.estimator and job.estimator.trains for job in plan.jobs):
-        others += ", or the SNR points on which an estimator trains"
+    changes = "; ".join(_lost_settings(stored.record.study, plan.description)[:3])
+    then, now = (json.loads(text).get("snr_db") for text in (stored.record.study, plan.description))
+    if not changes and then != now and plan.trains_on_all_snrs:
+        return InputError(
+            f"{stored.where} holds {', '.join(plan.trains_on_all_snrs)} as trained on the SNR "
+            f"points {then}, so snr_db cannot grow. An estimator with fit_each_snr = True is "
+            f"trained for each point apart, and its studies can. {WAYS_OUT}"
+        )
+    others = "the channels, the precision, a pairing or the list of outputs has changed"
     return InputError(
         f"{stored.where} belongs to a different study: {changes or others}. A study can only "
         f"grow, by more trials or more axis values. {WAYS_OUT}"

@@ -1,20 +1,65 @@
-"""A task is one batch of drops with the jobs to do on them. Steps that jobs share run once."""
+"""A task is one batch of drops with the jobs to do on them."""
 
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from jaxcsi.run.runner import Runner
-from jaxcsi.study.jobs import Job
-from jaxcsi.trial import trial
-from jaxcsi.trial.drops import World, noise_var_at
+from jaxcsi.programs.method import Method, Used
+from jaxcsi.run.graph import Graph, Node
+from jaxcsi.run.traces import Traces
 
 Item = TypeVar("Item")
+
+
+class Task(NamedTuple):
+    """Some drops, and the numbers of each one's jobs. A column's jobs differ only in the scene."""
+
+    drops: Int[np.ndarray, " drop"]
+    jobs: Int[np.ndarray, "drop job"]
+
+
+class Output(NamedTuple):
+    """One metric at some points in some trials, as arrays ``(point, #trial, *dims)``.
+
+    Attributes:
+        witnesses: Levels in dB whose sum moves with every change of the code, unless the metric
+            itself does. They are stored with it, for comparing one release with another.
+    """
+
+    value: Any
+    witnesses: tuple[Any, ...] = ()
+
+
+# From a job, the outputs to compute, the points to put side by side and the trials of each drop.
+Simulate = Callable[[int, Sequence[Any], Sequence[Any], Any], Sequence[Output]]
+
+
+class Jobs(Protocol):
+    """What the engine must know of a study's jobs, or of those of a user's function.
+
+    Attributes:
+        slot_elements, survey_elements: About how many channel entries a trial and a drop hold.
+    """
+
+    slot_elements: int
+    survey_elements: int
+
+    def families(self) -> list[Int[np.ndarray, "scene job"]]:
+        """The jobs' numbers, in tables whose columns hold jobs that differ only in the scene."""
+
+    def parts(self, job: int) -> tuple[Hashable, Hashable, Hashable]:
+        """A job's kind, point and output. One call does many points and outputs of one kind."""
+
+    def methods(self, job: int) -> Sequence[Method]:
+        """Every method that takes part in a job, in the order of the trial."""
+
+    def open(self, task: Task, seed: np.uint32, graph: Graph) -> Simulate:
+        """What adds the trials of a task's drops to ``graph``."""
 
 
 class Work(NamedTuple):
@@ -25,18 +70,10 @@ class Work(NamedTuple):
         trials_per_drop: How many of them are wanted.
     """
 
-    world: World
-    jobs: Sequence[Job]
+    jobs: Jobs
     seed: int
     stride: int
     trials_per_drop: int
-
-
-class Task(NamedTuple):
-    """Some drops, and the numbers of each one's jobs. A column's jobs differ only in the scene."""
-
-    drops: Int[np.ndarray, " drop"]
-    jobs: Int[np.ndarray, "drop job"]
 
 
 class Piece(NamedTuple):
@@ -45,65 +82,78 @@ class Piece(NamedTuple):
     jobs: Int[np.ndarray, " job"]
     trials: Int[np.ndarray, " trial"]
     values: Float[np.ndarray, "row trial"]
+    witness: Float[np.ndarray, "job trial"]
 
 
-class Scores(NamedTuple):
-    """What one call computed, still on the devices.
+class Call(NamedTuple):
+    """One call of the trial, which is in a graph and not yet computed.
 
     Attributes:
-        columns: For each metric and SNR point, the task's column of that job; -1 for none.
-        trials: The trials within each drop. One score may serve them all.
+        columns: For each output and point, the task's column of that job; -1 for none.
+        trials: The trials within each drop.
+        nodes: The stages that it called, in their order.
     """
 
-    columns: Int[np.ndarray, "metric snr"]
+    columns: Int[np.ndarray, "output point"]
     trials: Int[np.ndarray, " trial"]
-    values: tuple[Float[Array, "drop snr #trial *dims"], ...]
+    outputs: Sequence[Output]
+    nodes: list[Node]
+
+    @property
+    def used(self) -> Used:
+        """The programs of the methods that its values rest on."""
+        return set().union(*(node.stage.used for node in self.nodes if node.stage))
 
 
-def run_task(task: Task, work: Work, run: Runner) -> Iterator[Piece]:
+def run_task(task: Task, work: Work, traces: Traces) -> Iterator[Piece]:
     """Compute a task, piece by piece."""
-    for start in range(0, len(task.drops), run.num_drops):
-        rows = np.arange(start, min(start + run.num_drops, len(task.drops)))
-        padded = np.resize(rows, run.num_drops)
-        by_scene = group_by(rows.tolist(), lambda row: task.jobs[row, 0])
-        for scores in score_task(Task(task.drops[padded], task.jobs[padded]), work, run):
-            columns, wanted = scores.columns >= 0, scores.trials < work.trials_per_drop
-            # Each metric as (drop, row, trial), where a job has a row for each of its entries.
-            values = np.concatenate(
-                [
-                    _as_rows(np.asarray(value)[:, used], len(wanted))[..., wanted]
-                    for value, used in zip(scores.values, columns, strict=True)
-                ],
-                axis=1,
-            )
-            for same in map(np.array, by_scene):
-                trials = task.drops[same, None] * work.stride + scores.trials[wanted]
-                jobs = task.jobs[same[0], scores.columns[columns]]
-                yield Piece(jobs, trials.ravel(), np.hstack(values[same - start]))
+    size = traces.batch.drops * traces.batch.devices
+    for start in range(0, len(task.drops), size):
+        rows, graph = np.arange(start, min(start + size, len(task.drops))), Graph(traces)
+        padded = np.resize(rows, size)
+        calls = calls_of(Task(task.drops[padded], task.jobs[padded]), work, graph)
+        # Trials that begin with the same stages follow one another, so few results have to wait.
+        calls.sort(key=lambda call: [node.number for node in call.nodes])
+        for call, outputs in zip(calls, graph.results([c.outputs for c in calls]), strict=True):
+            is_job, wanted = call.columns >= 0, call.trials < work.trials_per_drop
+            pairs = [
+                _as_rows(out, on, len(wanted)) for out, on in zip(outputs, is_job, strict=True)
+            ]
+            values, witness = (np.hstack(part)[..., wanted] for part in zip(*pairs, strict=True))
+            for same_scene in group_by(rows.tolist(), lambda row: task.jobs[row, 0]):
+                trials = task.drops[same_scene, None] * work.stride + call.trials[wanted]
+                jobs, own = (
+                    task.jobs[same_scene[0], call.columns[is_job]],
+                    np.array(same_scene) - start,
+                )
+                yield Piece(jobs, trials.ravel(), np.hstack(values[own]), np.hstack(witness[own]))
 
 
-def score_task(task: Task, work: Work, run: Runner) -> Iterator[Scores]:
-    """The scores of a task whose drops fill the runner."""
-    index = task.drops.astype(np.int32)
-    scenes = [work.jobs[number].scene for number in task.jobs[:, 0]]
-    drops = work.world.open(scenes, index, np.uint32(work.seed), run)
-    jobs = [work.jobs[number] for number in task.jobs[0]]
-    blocks = _even_batches(work.trials_per_drop, run.batch.trials)
-    for same_users in group_by(range(len(jobs)), lambda n: (jobs[n].link, jobs[n].users)):
-        # Neighbours in this order share their soundings.
-        same_users.sort(key=lambda n: _survey_order(jobs[n]))
-        alike = group_by(same_users, lambda n: _all_but_snr_and_metric(jobs[n]))
-        for trials, columns in itertools.product(blocks[: 1 if run.is_dry else None], alike):
-            column_of = {(jobs[n].metric, jobs[n].snr_db): n for n in columns}
-            metrics = tuple(sorted({jobs[n].metric for n in columns}, key=lambda m: m.name))
-            snrs = list(dict.fromkeys(jobs[n].snr_db for n in columns))
-            in_drop = index[:, None] * work.stride + trials
-            for places in _even_batches(len(snrs), run.batch.snr_points):
-                chosen = [snrs[place] if place < len(snrs) else math.inf for place in places]
-                table = np.array([[column_of.get((m, s), -1) for s in chosen] for m in metrics])
-                noise_vars = noise_var_at([snrs[min(p, len(snrs) - 1)] or 0.0 for p in places])
-                values = trial.score(drops, jobs[columns[0]], metrics, noise_vars, in_drop, run)
-                yield Scores(table, trials, values)
+def calls_of(task: Task, work: Work, graph: Graph) -> list[Call]:
+    """Add to ``graph`` the jobs of a task whose drops fill it."""
+    simulate = work.jobs.open(task, np.uint32(work.seed), graph)
+    parts = [work.jobs.parts(job) for job in task.jobs[0]]
+    blocks, calls = _even_batches(work.trials_per_drop, graph.batch.trials), []
+    for columns in group_by(range(len(parts)), lambda column: parts[column][0]):
+        column_of = {parts[column][1:]: column for column in columns}
+        points, outputs = (list(dict.fromkeys(part)) for part in zip(*column_of, strict=True))
+        batches = _even_batches(len(points), graph.batch.points)
+        for trials, places in itertools.product(blocks, batches):
+            chosen = [points[min(place, len(points) - 1)] for place in places]
+            table = np.array([[column_of.get((p, o), -1) for p in chosen] for o in outputs])
+            table[:, places >= len(points)] = -1
+            numbers = graph.given((task.drops[:, None] * work.stride + trials).astype(np.int32))
+            with graph.listening() as nodes:
+                made = simulate(task.jobs[0, columns[0]], outputs, chosen, numbers)
+            calls.append(Call(table, trials, made, nodes))
+    return calls
+
+
+def first_calls(jobs: Int[np.ndarray, " job"], work: Work, graph: Graph) -> list[Call]:
+    """The calls for the first trials of some jobs of one scene. They show what all others do."""
+    task = Task(np.zeros(graph.num_drops, int), np.tile(jobs, (graph.num_drops, 1)))
+    first_block = _even_batches(work.trials_per_drop, graph.batch.trials)[0]
+    return calls_of(task, work._replace(trials_per_drop=len(first_block)), graph)
 
 
 def group_by(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
@@ -115,24 +165,23 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[lis
 
 
 def _as_rows(
-    values: Float[np.ndarray, "drop snr #trial *dims"], num_trials: int
-) -> Float[np.ndarray, "drop row trial"]:
-    rows = np.moveaxis(values, 2, -1).reshape(len(values), -1, values.shape[2])
-    return np.broadcast_to(rows, (*rows.shape[:2], num_trials))
-
-
-def _all_but_snr_and_metric(job: Job) -> Hashable:
-    return job.uplink, job.database, job.receiver, job.estimator, job.snr_db is None
+    output: Output, is_job: np.ndarray, num_trials: int
+) -> tuple[Float[np.ndarray, "drop row trial"], Float[np.ndarray, "drop job trial"]]:
+    """An output's values with a row for each entry of each job, and the jobs' witnesses."""
+    value = output.value[:, is_job]
+    drops, jobs, stored_trials = value.shape[:3]
+    rows = np.moveaxis(value, 2, -1).reshape(
+        drops, math.prod(value.shape[3:]) * jobs, stored_trials
+    )
+    with np.errstate(invalid="ignore"):
+        witness = sum(each[:, is_job] for each in output.witnesses) if output.witnesses else np.nan
+    return (
+        np.broadcast_to(rows, (*rows.shape[:2], num_trials)),
+        np.broadcast_to(witness, (drops, jobs, num_trials)),
+    )
 
 
 def _even_batches(count: int, largest: int) -> Int[np.ndarray, "batch item"]:
     """``range(count)`` in rows of one length, which run on past its end as little as possible."""
     batches = math.ceil(count / largest)
     return np.arange(batches * math.ceil(count / batches), dtype=np.int32).reshape(batches, -1)
-
-
-def _survey_order(job: Job) -> tuple[float, ...]:
-    if isinstance(job.database, str):
-        return ()
-    survey = job.database.survey
-    return survey.cell_size_m, survey.soundings, survey.sounding_subcarriers

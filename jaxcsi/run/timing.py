@@ -2,7 +2,7 @@
 
 import contextlib
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -10,23 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend import core
-from jaxtyping import Array, Complex, PyTree
+from jaxtyping import PyTree
 
 from jaxcsi._progress import progress_bar
-from jaxcsi.estimators.base import Scalar
-from jaxcsi.link import Link
-from jaxcsi.programs.batching import map_items
-from jaxcsi.programs.digest import Program
+from jaxcsi.programs.batching import tuned_for
+from jaxcsi.receiver.estimation import Receiver
+from jaxcsi.run.compiled import trace_call
 from jaxcsi.run.devices import local_devices, one_drop_at_a_time
-from jaxcsi.run.draw import Drop, Trial, stream_trials
-from jaxcsi.run.runner import Call, Runner, Traces
+from jaxcsi.run.draw import DropTrials, Trial, stream_trials
+from jaxcsi.run.jobs import World
 from jaxcsi.run.tasks import group_by
 from jaxcsi.run.threads import managed_threads
-from jaxcsi.scsi.records import Scsi, Soundings
+from jaxcsi.run.traces import Traces
 from jaxcsi.study.jobs import Job
-from jaxcsi.study.methods import Method
-from jaxcsi.trial import trial
-from jaxcsi.trial.drops import World
 
 # A median needs three calls. Quick steps get more, so that one interruption cannot decide it.
 _LEAST_CALLS, _MOST_CALLS, _ENOUGH_S = 3, 200, 0.2
@@ -42,58 +38,49 @@ class Times(NamedTuple):
 
 def time_jobs(jobs: Sequence[Job], world: World, seed: int, progress: bool) -> dict[Job, Times]:
     """The times of each job's estimator on the first trial that a sweep scores."""
-    run, watch = Runner(Traces(one_drop_at_a_time())), _Stopwatch()
-    # Jobs with the same drop and database follow one another, so those are made once.
-    groups = group_by(jobs, lambda job: job._replace(estimator=None, snr_db=None))
-    in_order, times = [job for group in groups for job in group], {}
+    traces, watch, times = Traces(one_drop_at_a_time()), _Stopwatch(), {}
+    drawn: tuple[Job | None, list[Trial]] = None, []
+    # Jobs that differ only in the estimator follow one another, so their trial is drawn once.
+    groups = group_by(jobs, lambda job: job.with_estimator(None))
+    in_order = [job for group in groups for job in group]
     for job in progress_bar(in_order, shown=progress, desc="Timing", unit="point"):
         assert job.snr_db is not None
-        looks = list(stream_trials(world, job, seed, [Drop(0, [0])], [job.snr_db], run))
-        with managed_threads():
-            times[job] = watch.time_slot(job, looks)
+        if drawn[0] != job.with_estimator(None):
+            records = stream_trials(world, job, seed, [DropTrials(0, [0])], [job.snr_db], traces)
+            drawn = job.with_estimator(None), list(records)
+        with managed_threads(), tuned_for(traces.batch.form):
+            times[job] = watch.time_slot(job.setup.receiver, drawn[1])
     return times
 
 
-def _prepare(link: Link, estimator: Method, known: Scsi | Soundings, noise: Scalar) -> PyTree:
-    return trial.prepare(estimator, link, known, noise)
-
-
-def _apply(
-    link: Link,
-    estimator: Method,
-    state: PyTree,
-    y: Complex[Array, "look symbol subcarrier row column"],
-) -> Complex[Array, "look user subcarrier row column"]:
-    return map_items(lambda y: trial.apply(estimator, link, state, y), y)
-
-
 class _Stopwatch:
-    """Traces the steps as a sweep does, but compiles each alone so that it can be timed."""
+    """Compiles the receiver's two steps alone, so that they can be timed."""
 
     def __init__(self) -> None:
-        self.traces, self.device = Traces(one_drop_at_a_time()), local_devices()[0]
-        self.compiled: dict[Program, tuple[Callable[..., Any], float]] = {}
+        self.device = local_devices()[0]
+        self.compiled: dict[Hashable, tuple[Callable[..., Any], float]] = {}
 
-    def time_slot(self, job: Job, looks: Sequence[Trial]) -> Times:
-        """One ``prepare``, and one ``apply`` for each DMRS occasion and polarisation."""
-        first, y = looks[0], jnp.stack([look.y for look in looks])[None]
-        known = jax.tree.map(lambda x: x[None], (first.scsi, first.noise_var))
-        static, shared = (first.link,), (job.estimator,)
-        state, prepare_s, first_s = self._time(Call(_prepare, static, shared, known))
-        _, apply_s, second_s = self._time(Call(_apply, static, shared, (state, y)))
+    def time_slot(self, receiver: Receiver, records: Sequence[Trial]) -> Times:
+        """One ``prepare``, and ``apply`` for all DMRS occasions and polarisations."""
+        first, occasions = records[0], len(receiver.occasion_symbols)
+        y = jnp.stack([record.y for record in records]).reshape(occasions, -1, *first.y.shape)
+        known = first.scsi, first.noise_var
+        state, prepare_s, first_s = self._time(Receiver.prepare, receiver, *known)
+        _, apply_s, second_s = self._time(Receiver.apply, receiver, state, y)
         return Times(prepare_s, apply_s, first_s + second_s)
 
-    def _time(self, call: Call) -> tuple[Any, float, float]:
-        """A call's result, its median time, and the time that it took to compile."""
+    def _time(self, step: Callable[..., Any], *given: Any) -> tuple[PyTree, float, float]:
+        """A call's result, its median time, and the time that it took to trace and compile."""
         start = perf_counter()
-        program, call = self.traces.of(call)
-        arguments = jax.device_put(jax.tree.leaves(call.arrays), self.device)
-        if program not in self.compiled:
+        program, arrays = trace_call(step, given)
+        arguments = jax.device_put(arrays, self.device)
+        key = program if program.is_opaque else program.digest
+        if key not in self.compiled:
             with _without_stored_programs():
                 function = jax.jit(core.jaxpr_as_fun(program.jaxpr))
                 executable = function.lower(*arguments).compile()
-            self.compiled[program] = executable, perf_counter() - start
-        compiled, compile_s = self.compiled[program]
+            self.compiled[key] = executable, perf_counter() - start
+        compiled, compile_s = self.compiled[key]
 
         result = jax.block_until_ready(compiled(*arguments))  # the first call also loads the code
         calls_s: list[float] = []

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcsi._versions import package_version, source_digest
+from jaxcsi._versions import package_version
 from jaxcsi.errors import InputError
 from jaxcsi.run.cache import mending_cache
+from jaxcsi.run.code import Code, library_digest
 from jaxcsi.run.devices import Batch, Hardware, local_hardware
-from jaxcsi.run.runner import Runner, Traces
+from jaxcsi.run.graph import Graph
 from jaxcsi.run.shipping import unpack
-from jaxcsi.run.tasks import Piece, Work, run_task
+from jaxcsi.run.tasks import Piece, Work, first_calls, run_task
 from jaxcsi.run.threads import managed_threads
-from jaxcsi.study.options import digest
+from jaxcsi.run.traces import Traces
 
 # Dask pauses a worker that fills this share of its memory_limit.
 _PAUSE_SHARE = 0.8
@@ -34,16 +35,12 @@ class Terms(NamedTuple):
 
 
 class Reply(NamedTuple):
-    """A finished task, with the fingerprints of the code that the worker has used so far."""
+    """A finished task, with the worker's libraries and its code for the jobs of the first drop."""
 
     pieces: list[Piece]
-    fingerprints: frozenset[str]
+    library: str
+    code: dict[int, str]
     worker: str
-
-
-def library_fingerprint() -> str:
-    """Of jaxcsi and JAX themselves."""
-    return digest([source_digest(), jax.__version__])
 
 
 def usable_bytes(memory_limit: int | None, threads: int) -> float:
@@ -77,9 +74,9 @@ def do(order: bytes, packed_work: bytes) -> Reply:
             _latest[terms.run] = unpack(packed_work), Traces(terms.batch)
         work, traces = _latest[terms.run]
     with jax.enable_x64(terms.x64), managed_threads(), mending_cache():
-        pieces = list(run_task(task, work, Runner(traces)))
-    fingerprints = frozenset({library_fingerprint(), *traces.audit.fingerprints.copy()})
-    return Reply(pieces, fingerprints, str(this.name))
+        pieces, code = list(run_task(task, work, traces)), Code(work.jobs)
+        code.note(task.jobs[:1], first_calls(task.jobs[0], work, Graph(traces)))
+    return Reply(pieces, library_digest(terms.batch), code.of_job, str(this.name))
 
 
 def _check_version(version: str) -> None:

@@ -6,16 +6,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jaxcsi.metrics.base import Metric
-from jaxcsi.study.fields import FIELDS, Point
-from jaxcsi.study.methods import Method, configure
-from jaxcsi.study.options import written
+from jaxcsi.programs.method import Method
+from jaxcsi.study.methods import configure
+from jaxcsi.study.options import labels_of, written
+from jaxcsi.trial.fields import FIELDS, Point
 
 # For each axis, the index of one of its values.
 Place = Mapping[str, int]
 
 
 class Choice(NamedTuple):
-    """One entry of ``estimator``, ``scsi`` or ``scenario``.
+    """One entry of a field that chooses a plug-in.
 
     Attributes:
         fixed: The options that have one value.
@@ -54,12 +55,8 @@ class Grid:
         return self.axes.get(field, [self.fixed.get(field, FIELDS[field].default)])
 
     def labels(self, axis: str) -> list[Any]:
-        """An axis's values as plain data. Objects that are written alike get their number."""
-        labels = [written(value) for value in self.axes[axis]]
-        return [
-            f"{label} {number}" if "<" in str(label) else label
-            for number, label in enumerate(labels)
-        ]
+        """An axis's values as plain data."""
+        return labels_of(self.axes[axis])
 
     def dims_with(self, axes: Sequence[str] | set[str]) -> list[str]:
         """The dimensions along which any of these axes changes."""

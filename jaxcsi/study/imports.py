@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import hashlib
 import importlib
+import os
 import sys
 import types
 from collections.abc import Iterator
@@ -47,7 +48,7 @@ def load_reference(reference: str) -> Any:
 
 def _load_file(path: Path) -> types.ModuleType:
     """Run the file as it is now. An earlier run of it may hold weights that have changed since."""
-    name = OWN_MODULE_PREFIX + hashlib.sha256(str(path).encode()).hexdigest()[:24]
+    name = OWN_MODULE_PREFIX + hashlib.sha256(os.fsencode(path)).hexdigest()[:24]
     loaded = _LOADED.get()
     if loaded is not None and name in loaded:
         return loaded[name]

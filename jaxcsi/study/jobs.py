@@ -1,16 +1,17 @@
 """A job is one metric for each trial. It names all that the metric depends on, and nothing else.
 
-Points that ask for the same job share it, and jobs share the steps on which they agree.
+Points that ask for the same job share it, and jobs share the stages on which they agree.
 """
 
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jaxcsi.link import Link
-from jaxcsi.study.fields import Point, Receiver, Survey, Uplink, Users
-from jaxcsi.study.methods import Method
+from jaxcsi.programs.method import Method
+from jaxcsi.trial.configuration import Configuration
+from jaxcsi.trial.fields import Point
 
 
 class Scene(Protocol):
@@ -30,51 +31,37 @@ class Scene(Protocol):
     def __hash__(self) -> int: ...
 
 
-class DatabaseRecipe(NamedTuple):
-    """How a scene's database is made. Without a source it holds the soundings themselves.
-
-    Attributes:
-        paths_only: No estimator reads it, so how the paths move need not be learned.
-    """
-
-    survey: Survey
-    spacing_hz: float
-    source: Method | None
-    paths_only: bool = False
-
-
 class Job(NamedTuple):
     """One metric of one estimator, of perfect CSI (no estimator) or of a database (no SNR)."""
 
     scene: Scene
-    link: Link
-    uplink: Uplink
-    users: Users
-    database: DatabaseRecipe | Literal["ideal", "none"]
-    receiver: Receiver
-    estimator: Method | None
+    setup: Configuration
     snr_db: float | None
     metric: Method
 
     @property
     def methods(self) -> list[Method]:
         """Every method that takes part."""
-        source = None if isinstance(self.database, str) else self.database.source
-        return [*self.scene.methods, *filter(None, (source, self.estimator, self.metric))]
+        return [*self.scene.methods, *self.setup.methods, self.metric]
+
+    def with_estimator(self, estimator: Method | None) -> "Job":
+        """The same job for another estimator."""
+        return self._replace(setup=self.setup._replace(estimator=estimator))
 
     def by_name(self) -> dict[str, Any]:
         """The job as plain data under the public names, so that renaming code does not change it.
 
         Defaults are left out, so that a new field does not change it either.
         """
+        setup, database = self.setup, self.setup.database
         names = self.scene.by_name() | {"snr_db": self.snr_db, "metric": self.metric.name}
-        names["estimator"] = self.estimator and self.estimator.name
-        if isinstance(self.database, str):
-            names["scsi"] = self.database
+        names["estimator"] = setup.estimator and setup.estimator.name
+        if isinstance(database, str):
+            names["scsi"] = database
         else:
-            names["scsi"] = self.database.source.name if self.database.source else "soundings"
-            names |= changed_fields(self.database.survey)
-        for record in (self.link, self.uplink, self.users, self.receiver):
+            names["scsi"] = database.source.name if database.source else "soundings"
+            names |= changed_fields(database.survey)
+        for record in (setup.link, setup.uplink, setup.users, setup.switches):
             names |= changed_fields(record)
         return names
 
@@ -100,18 +87,17 @@ class Part(NamedTuple):
     weight: float
 
 
-class Layout(Protocol):
+class ChannelSource(Protocol):
     """What a plan must know of where the channels come from.
 
     Attributes:
         identity: What tells these channels from any others.
-        is_fixed: Whether all drops have the same channels, so that only the noise is random.
-        channel_fields: The fields of the survey that also decide the users' channels.
+        is_fixed: Whether all drops have the same channels, so that only the noise is random. The
+            users are then those positions that are not sounded.
     """
 
     identity: str
     is_fixed: bool
-    channel_fields: tuple[str, ...]
 
     def parts(self, point: Point, own_scenario: Method | None) -> list[Part]:
         """The groups of users over which ``point`` is averaged."""

@@ -1,84 +1,59 @@
 """Methods: the estimators, SCSI sources, scenarios and metrics of a study, built in or a user's."""
 
 import dataclasses
-import functools
 import inspect
 import json
-import numbers
 import typing
-from collections.abc import Iterable, Mapping
-from typing import Any, Final
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 
-from jaxcsi._tracing import is_array
 from jaxcsi.errors import InputError, choose, unknown_name
 from jaxcsi.estimators import ESTIMATORS
 from jaxcsi.estimators.base import DatabaseUse
 from jaxcsi.metrics import METRICS
 from jaxcsi.metrics.base import Metric, metric
+from jaxcsi.programs.method import Method, method_of
 from jaxcsi.scsi import SOURCES
 from jaxcsi.study.imports import import_path_of, load_reference
-from jaxcsi.study.options import options_of, written
+from jaxcsi.study.options import option_values, options_of, written
+from jaxcsi.study.values import standard_keys
+from jaxcsi.trial.configuration import IDEAL, NONE
 
-IDEAL: Final = "ideal"
-NONE: Final = "none"
-_BUILT_IN: Mapping[str, Mapping[str, Any]] = {
-    "estimator": ESTIMATORS,
-    "scsi": {**SOURCES, IDEAL: IDEAL, NONE: NONE},
-    "scenario": {},  # the built-in ones are values of a field, and have no options
+
+class Kind(NamedTuple):
+    """A kind of plug-in.
+
+    Attributes:
+        built_in: The classes that come with jaxcsi, and words that stand for no class, by name.
+            Where there are none, the built-in choices are plain values of the field.
+        steps: The methods that a user's class must have.
+    """
+
+    built_in: Mapping[str, Any]
+    steps: tuple[str, ...]
+
+
+# By the field that chooses the plug-in.
+KINDS = {
+    "estimator": Kind(ESTIMATORS, ("prepare", "apply")),
+    "scsi": Kind({**SOURCES, IDEAL: IDEAL, NONE: NONE}, ("__call__",)),
+    "scenario": Kind({}, ("__call__",)),
 }
 
 
-@jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(frozen=True)
-class Method:
-    """A method with all its options set. As a pytree, its leaves are those of its instance.
-
-    Attributes:
-        name: Its built-in name or its label, and its options. It tells the methods of one study
-            apart, and says nothing of their code.
-        label: What the result calls it.
-        is_constant: Whether its numbers are part of the program, and no leaves.
-    """
-
-    name: str
-    label: str = dataclasses.field(compare=False)
-    instance: Any = dataclasses.field(compare=False, repr=False)
-    is_constant: bool = dataclasses.field(default=False, repr=False)
-
-    @property
-    def database(self) -> DatabaseUse:
-        """Which SCSI an estimator gets; without a word from it, whatever the study has."""
-        return getattr(self.instance, "database", "optional")
-
-    @functools.cached_property
-    def trains(self) -> bool:
-        """Whether an estimator learns from trials before it is scored."""
-        try:
-            inspect.signature(self.instance.fit).bind("trials")
-        except (AttributeError, TypeError, ValueError):
-            return False  # it has no fit, or one that is meant for something else
-        return getattr(self.instance, "is_trained", False) is not True
-
-    def as_constant(self) -> "Method":
-        """The same method, for code that cannot work with traced options."""
-        return dataclasses.replace(self, is_constant=True)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], "Method | str"]:
-        # The label stands for the name, so that all values of a traced option share one trace.
-        return ((), self) if self.is_constant else ((self.instance,), self.label)
-
-    @classmethod
-    def tree_unflatten(cls, static: "Method | str", children: Iterable[Any]) -> "Method":
-        return static if isinstance(static, Method) else cls(static, static, next(iter(children)))
+def is_method(field: str, entry: Any, tables: Mapping[str, Mapping[str, Any]]) -> bool:
+    """Whether the ``entry`` of a field is a method, given the tables of options by label."""
+    if field not in KINDS or KINDS[field].built_in:
+        return field in KINDS
+    return callable(entry) or ":" in str(entry) or "use" in tables.get(label_of(str(entry)), {})
 
 
-def method_of(name: str, label: str, instance: object) -> Method:
-    """A method whose instance is traced if it is a pytree of numbers, and else constant."""
-    leaves = jax.tree.leaves(instance)
-    numeric = all(is_array(leaf) or isinstance(leaf, numbers.Number) for leaf in leaves)
-    return Method(name, label, instance, is_constant=not numeric)
+def option_tables(options: Any) -> dict[str, dict[str, Any]]:
+    """The key ``options`` with its labels and names in their standard form."""
+    tables = standard_keys(options, "options", "-")
+    return {label: standard_keys(table, f"options.{label}") for label, table in tables.items()}
 
 
 def label_of(entry: Any) -> str:
@@ -90,8 +65,8 @@ def label_of(entry: Any) -> str:
 
 
 def resolve(kind: str, entry: Any) -> Any:
-    """The instance that ``entry`` stands for, as an ``estimator``, ``scsi`` or ``scenario``."""
-    known = _BUILT_IN[kind]
+    """The instance that ``entry`` stands for, as a plug-in of this kind."""
+    known = KINDS[kind].built_in
     if isinstance(entry, str) and ":" in entry:
         entry = load_reference(entry)
     elif isinstance(entry, str | int | float | list | dict):
@@ -104,7 +79,7 @@ def resolve(kind: str, entry: Any) -> Any:
         instance = entry() if isinstance(entry, type) else entry
     except TypeError as error:
         raise InputError(f"{kind} {label_of(entry)}: {error}; give each a default.") from None
-    for step in ("prepare", "apply") if kind == "estimator" else ("__call__",):
+    for step in KINDS[kind].steps:
         if not callable(getattr(instance, step, None)):
             raise InputError(f"{kind} {label_of(entry)} has no method {step}; add one.")
     if getattr(instance, "database", "optional") not in typing.get_args(DatabaseUse):
@@ -130,7 +105,7 @@ def reference_to(instance: Any) -> str:
     if isinstance(instance, str):
         return instance
     if isinstance(instance, Metric):
-        if METRICS.get(instance.name) is instance:
+        if is_built_in(instance):
             return instance.name
         instance = instance.function
     named = instance if inspect.isfunction(instance) else type(instance)
@@ -138,7 +113,9 @@ def reference_to(instance: Any) -> str:
 
 
 def is_built_in(instance: object) -> bool:
-    """Whether an estimator or source comes with jaxcsi."""
+    """Whether a method comes with jaxcsi."""
+    if isinstance(instance, Metric):
+        return METRICS.get(instance.name) is instance
     return _built_in_name(type(instance)) is not None
 
 
@@ -148,10 +125,7 @@ def configure(label: str, instance: Any, options: Mapping[str, Any], place: str 
     Args:
         place: What tells it from other settings of the same method that are written alike.
     """
-    try:
-        instance = dataclasses.replace(instance, **options) if options else instance
-    except InputError as error:
-        raise InputError(f"options of {label}: {error}") from None
+    instance = _with_options(label, instance, options)
     values = {name: written(value) for name, value in options_of(instance).items()}
     # Defaults are left out, so that a new option does not rename what users have stored.
     for field in dataclasses.fields(instance) if values else ():
@@ -162,5 +136,32 @@ def configure(label: str, instance: Any, options: Mapping[str, Any], place: str 
     return method_of(name, label, instance)
 
 
+def with_one_value_each(label: str, instance: Any, table: Mapping[str, Any]) -> Any:
+    """``instance`` with the options of ``table``, none of which may be an axis. Tracers pass."""
+    values = {}
+    for name, given in table.items():
+        is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given))
+        is_known = name in options_of(instance)
+        values[name] = (
+            given if is_traced and is_known else option_values(label, instance, name, given)
+        )
+        if isinstance(values[name], list) and not is_traced:
+            raise InputError(f"{name} of {label} is {given}; give one value.")
+    return _with_options(label, instance, values)
+
+
+def metric_method(metric: Metric) -> Method:
+    """A metric as a method. Its numbers are always part of the program."""
+    return Method(metric.name, metric.name, metric, is_constant=True)
+
+
+def _with_options(label: str, instance: Any, options: Mapping[str, Any]) -> Any:
+    try:
+        return dataclasses.replace(instance, **options) if options else instance
+    except InputError as error:
+        raise InputError(f"options of {label}: {error}") from None
+
+
 def _built_in_name(cls: object) -> str | None:
-    return next((name for name, known in (ESTIMATORS | SOURCES).items() if known is cls), None)
+    named = (pair for kind in KINDS.values() for pair in kind.built_in.items())
+    return next((name for name, known in named if known is cls), None)

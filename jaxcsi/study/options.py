@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxcsi._tracing import field_type, is_array, is_weights, mentions_array
 from jaxcsi.errors import InputError, unknown_name
-from jaxcsi.study.fields import checked, plain
+from jaxcsi.study.values import checked, plain
 
 _WEIGHTS_PREFIX = "sha256:"
 _SIMPLE_TYPES = (bool, int, float, str, type(None), Ellipsis)
@@ -75,6 +75,12 @@ def weights_digest(weights: object) -> str:
             content.update(f"{jax.tree_util.keystr(path)} {array.dtype} {array.shape}".encode())
             content.update(array.tobytes())
     return content.hexdigest()[:24]
+
+
+def labels_of(values: Sequence[Any]) -> list[Any]:
+    """An axis's values as plain data. Objects that are written alike get their number."""
+    labels = map(written, values)
+    return [f"{label} {n}" if "<" in str(label) else label for n, label in enumerate(labels)]
 
 
 def digest(data: object) -> str:

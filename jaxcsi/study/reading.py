@@ -1,7 +1,6 @@
 """From the keys that a user wrote to a checked grid."""
 
 import difflib
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,19 +10,11 @@ from jaxcsi.metrics import METRICS
 from jaxcsi.metrics.base import Metric
 from jaxcsi.pusch.mcs import scheme
 from jaxcsi.study import methods
-from jaxcsi.study.fields import (
-    ANTENNA_FIELDS,
-    FIELDS,
-    MAX_POINTS,
-    MODEL_FIELDS,
-    Point,
-    as_list,
-    field_value,
-    plain,
-    standard_keys,
-)
 from jaxcsi.study.grid import Choice, Grid
 from jaxcsi.study.options import option_values, options_of, written
+from jaxcsi.study.plan import check_names, check_size
+from jaxcsi.study.values import as_list, field_value, plain, standard_keys
+from jaxcsi.trial.fields import ANTENNA_FIELDS, FIELDS, Point, Stage, fields_of
 
 
 class Key(NamedTuple):
@@ -42,19 +33,17 @@ SCALARS = {
     "stop_ci95_db": Key(None, float | None, {"gt": 0}),
     "stop_block_errors": Key(None, int | None, {"ge": 1}),
 }
-METHOD_KINDS = ("estimator", "scsi", "scenario")
 PLOT_KEYS = ("metric", "x", "lines", "panels", "heatmap", "select", "cdf", "rank", "labels", "size")
-# Pairs of a point and a trial: their values alone take a few gigabytes.
-MAX_PAIRS = 10**8
 _ALWAYS_AXES = {"estimator": ["trivial", "sa-bce", "sa-wbce"], "snr_db": [Point.snr_db]}
 _KEYS = (*FIELDS, *SCALARS, "metrics", "zip", "options", "only_with", "plot")
 _RESERVED = (*_KEYS, "trial", "drop")
-_VARIABLE_ENDINGS = ("", "_ci95", "_nonfinite", "_trials", "_lower", "_upper", "_peak")
 
 
 def check_keys(given: Mapping[str, Any]) -> None:
     """Refuse a key that a study does not have."""
-    for key in (key for key in given if key not in _KEYS):
+    unknown = [key for key in given if key not in _KEYS]
+    if unknown:
+        key = unknown[0]
         is_typo = difflib.get_close_matches(key, ("options", "only_with", "plot"))
         if isinstance(given[key], Mapping) and not is_typo:
             raise InputError(
@@ -66,24 +55,45 @@ def check_keys(given: Mapping[str, Any]) -> None:
 
 def read_grid(given: Mapping[str, Any], trials: int) -> Grid:
     """The grid of a study. Every link and method is built, so that mistakes show before a run."""
-    grid = Grid(given, _read_metrics(given.get("metrics", "nmse")))
+    grid = Grid(given, read_metrics(given.get("metrics", "nmse")))
     _read_fields(grid)
     grid.only_with = _read_only_with(grid, given.get("only_with", {}))
     grid.dims = _read_zip(grid, plain(given.get("zip", [])))
-    _check_size(grid, trials)
-    _check_metric_names(grid)
-    _check_own_scenarios(grid)
+    check_size({dim: len(grid.axes[dim]) for dim in grid.dims}, trials)
+    check_names(grid.metrics, {*_RESERVED, *grid.axes})
+    _warn_of_unused_fields(grid)
     if given.get("stop_block_errors") is not None and METRICS["bler"] not in grid.metrics:
         raise InputError(
             "stop_block_errors counts the errors of the metric bler; add it to metrics."
         )
+    if given.get("stop_ci95_db") is not None and all(m.units != "dB" for m in grid.metrics):
+        message = "stop_ci95_db has no effect, since no metric is in dB; use stop_block_errors."
+        warnings.warn(message, InputWarning, stacklevel=3)
     for point, _ in grid.points(grid.dims_with(FIELDS.keys() - {"estimator", "scsi", "snr_db"})):
-        _ = point.layout(point.link.dmrs), point.scenario in grid.choices or point.model
-        scheme(point.mcs, point.mcs_table)
+        check_point(point, has_own_scenario=point.scenario in grid.choices)
     for label, choice in grid.choices.items():
         for _, place in grid.points(grid.dims_with(set(choice.swept.values()))):
             grid.method(label, place)
     return grid
+
+
+def check_point(point: Point, has_own_scenario: bool) -> None:
+    """Refuse values that cannot go together."""
+    point.layout(point.link.dmrs)
+    scheme(point.mcs, point.mcs_table)
+    if not has_own_scenario:
+        _ = point.model
+        return
+    if isinstance(point.stale_share, float) and point.stale_share > 0:
+        raise InputError(
+            f"stale_share replaces clusters, which {point.scenario} does not have; remove it."
+        )
+    doubled = [name for name in ANTENNA_FIELDS if getattr(point, name) == 2]
+    if doubled:
+        raise InputError(
+            f"{doubled[0]} is 2, but the paths of {point.scenario} have no polarisation; use a "
+            "built-in scenario, or evaluate your channels as a ChannelSet."
+        )
 
 
 def read_plot(table: Any, grid: Grid) -> dict[str, Any]:
@@ -111,7 +121,7 @@ def read_plot(table: Any, grid: Grid) -> dict[str, Any]:
     return plot
 
 
-def _read_metrics(entries: Any) -> list[Metric]:
+def read_metrics(entries: Any) -> list[Metric]:
     """The built-in metrics in their usual order, and then the user's."""
     asked: dict[str, Metric] = {}
     for metric in map(methods.resolve_metric, as_list("metrics", entries)):
@@ -121,13 +131,13 @@ def _read_metrics(entries: Any) -> list[Metric]:
 
 
 def _read_fields(grid: Grid) -> None:
-    tables = standard_keys(grid.given.get("options", {}), "options", "-")
-    tables = {label: standard_keys(table, f"options.{label}") for label, table in tables.items()}
-    values = _ALWAYS_AXES | {"scsi": Point.scsi} | dict(grid.given)
+    tables = methods.option_tables(grid.given.get("options", {}))
+    defaults = {name: FIELDS[name].default for name, kind in methods.KINDS.items() if kind.built_in}
+    values = defaults | _ALWAYS_AXES | dict(grid.given)
     chosen: list[tuple[str, Any]] = []
 
     def read(name: str, item: Any) -> Any:
-        if name not in METHOD_KINDS or (name == "scenario" and _is_built_in(item, tables)):
+        if not methods.is_method(name, item, tables):
             return field_value(name, item)
         chosen.append((name, item))
         return methods.label_of(item)
@@ -143,13 +153,9 @@ def _read_fields(grid: Grid) -> None:
             grid.fixed[name] = read(name, value)
     for kind, entry in chosen:
         _read_choice(grid, kind, entry, tables.get(methods.label_of(entry), {}))
-    for label in tables.keys() - grid.choices.keys():
-        raise unknown_name("estimator or source in options", label, grid.choices)
-
-
-def _is_built_in(scenario: Any, tables: Mapping[str, Mapping[str, Any]]) -> bool:
-    is_code = callable(scenario) or ":" in str(scenario)
-    return not is_code and "use" not in tables.get(methods.label_of(str(scenario)), {})
+    unused = [label for label in tables if label not in grid.choices]
+    if unused:
+        raise unknown_name("estimator or source in options", unused[0], grid.choices)
 
 
 def _read_choice(grid: Grid, kind: str, entry: Any, table: Mapping[str, Any]) -> None:
@@ -222,44 +228,10 @@ def _read_zip(grid: Grid, groups: Any) -> dict[str, tuple[str, ...]]:
     return dims
 
 
-def _check_size(grid: Grid, trials: int) -> None:
-    sizes = {dim: len(grid.axes[dim]) for dim in grid.dims}
-    points, longest = math.prod(sizes.values()), max(sizes, key=sizes.__getitem__)
-    if points > MAX_POINTS or points * trials > MAX_PAIRS:
-        raise InputError(
-            f"the study has {points:,} points of {trials:,} trials; the limits are "
-            f"{MAX_POINTS:,} points and {MAX_PAIRS:,} pairs. Shrink trials or {longest}."
-        )
-
-
-def _check_metric_names(grid: Grid) -> None:
-    """Variables, dimensions and coordinates share the names of one dataset."""
-    taken = {*_RESERVED, *grid.axes}
-    own_dims = [dim for metric in grid.metrics for dim in metric.dims]
-    names = [*dict.fromkeys(own_dims)]
-    for metric in grid.metrics:
-        stems = [metric.variable, *[f"{metric.variable}_perfect"] * metric.has_perfect]
-        names += [stem + ending for stem in stems for ending in _VARIABLE_ENDINGS]
-    for name in names:
-        if name in taken:
-            raise InputError(
-                f"a metric uses the name '{name}', which the result needs for something else; "
-                "rename the metric or its dimension."
-            )
-        taken.add(name)
-
-
-def _check_own_scenarios(grid: Grid) -> None:
+def _warn_of_unused_fields(grid: Grid) -> None:
     own = [label for label in grid.values("scenario") if label in grid.choices]
-    if own and any(grid.values("stale_share")):
-        raise InputError(f"stale_share replaces clusters, which {own[0]} does not have; remove it.")
-    for name in ANTENNA_FIELDS:
-        if own and 2 in grid.values(name):
-            raise InputError(
-                f"{name} is 2, but the paths of {own[0]} have no polarisation; use a built-in "
-                "scenario, or evaluate your channels as a ChannelSet."
-            )
-    unused = [name for name in MODEL_FIELDS[1:] if grid.values(name) != [FIELDS[name].default]]
+    of_model = [name for name in fields_of(Stage.SCENE) if name != "scenario"]
+    unused = [name for name in of_model if grid.values(name) != [FIELDS[name].default]]
     if unused and own == grid.values("scenario"):
         message = f"{' and '.join(unused)}: no effect on {own[0]}, only on built-in scenarios."
         warnings.warn(message, InputWarning, stacklevel=4)

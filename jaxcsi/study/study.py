@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxcsi._tracing import is_array
 from jaxcsi.study import methods
-from jaxcsi.study.fields import FIELDS, as_list, checked, plain, standard_keys
 from jaxcsi.study.grid import Grid
 from jaxcsi.study.imports import files_run_once
 from jaxcsi.study.options import options_of, written
-from jaxcsi.study.reading import METHOD_KINDS, SCALARS, check_keys, read_grid, read_plot
+from jaxcsi.study.reading import SCALARS, check_keys, read_grid, read_plot
+from jaxcsi.study.values import as_list, checked, plain, standard_keys
+from jaxcsi.trial.fields import FIELDS
 
 
 class Study:
@@ -63,7 +64,7 @@ class Study:
         changes, grid = standard_keys(changes, "the study"), self._grid
         limits = {label: list(names) for label, names in grid.only_with.items()}
         options = standard_keys(grid.given.get("options", {}), "options", "-")
-        for kind in set(METHOD_KINDS) & set(changes):
+        for kind in methods.KINDS.keys() & changes.keys():
             # Settings of a method leave with it.
             kept = {methods.label_of(entry) for entry in as_list(kind, changes[kind])}
             gone = {name for name, choice in grid.choices.items() if choice.kind == kind} - kept

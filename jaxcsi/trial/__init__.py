@@ -1,1 +1,1 @@
-"""One trial, and the drops that it takes place in."""
+"""One trial as a pure function of stages. It knows nothing of studies or of the engine."""

@@ -1,261 +1,252 @@
-"""Drops from the channel generator: users, the cells that they report, and those cells' soundings.
+"""Drops from a channel model: users, the cells that they report, and those cells' soundings.
 
-A user's reported position and its cell never change with the robustness fields. They move only the
-truth, so all their values share one database.
+A user's reported position and its cell never change with how it has moved since. That moves only
+the truth, so all such points share one database.
 """
 
+import functools
 import math
-import warnings
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxcsi.channel.model import SPEED_OF_LIGHT_M_PER_S, ChannelModel
-from jaxcsi.data.channel_set import ChannelSet
-from jaxcsi.data.levels import LATE_SHARE, resolvable_delay_s
-from jaxcsi.dmrs.layout import PERIODS_PER_SYMBOL, SlotLayout
-from jaxcsi.errors import InputWarning
-from jaxcsi.link import Link
+from jaxcsi.channel.model import ChannelModel, draw_positions, draw_rays
+from jaxcsi.channel.own import own_channel, own_position
+from jaxcsi.channel.polarisation import polarise
+from jaxcsi.channel.rays import Rays, Taps, frequency_response, ray_paths, taps
+from jaxcsi.database.cells import cell_of
+from jaxcsi.dmrs.layout import SlotLayout
+from jaxcsi.link import Band, Link, band_of
 from jaxcsi.paths import Paths, PlanarArray
-from jaxcsi.study.fields import Point, Survey, Users
-from jaxcsi.study.jobs import DatabaseRecipe, Job, Part, Scene, changed_fields
-from jaxcsi.study.methods import Method
-from jaxcsi.study.study import Study, grid_of
-from jaxcsi.trial.drops import Run
-from jaxcsi.trial.keys import NEIGHBOUR_INDEX
-from jaxcsi.trial.layers import (
-    Layer,
-    Placement,
-    draw_layer,
-    first_antennas,
-    for_each_antenna,
-    layer_responses,
-    moving_responses,
-)
-from jaxcsi.trial.records import Knowledge
-from jaxcsi.trial.trial import Cells, survey
+from jaxcsi.programs.batching import map_items, map_leading
+from jaxcsi.programs.method import Method, audited
+from jaxcsi.programs.stage import Switch, for_each, stage
+from jaxcsi.receiver.estimation import Entries
+from jaxcsi.trial.configuration import DatabaseRecipe
+from jaxcsi.trial.drop import Responses, doppler_per_symbol
+from jaxcsi.trial.fields import Point, Survey, Users
+from jaxcsi.trial.keys import NEIGHBOUR_INDEX, Stream, key_of
+from jaxcsi.trial.survey import SoundedCells, entries_of_cells
 
+# Keeps a sounding inside its cell in spite of rounding.
+_CELL_MARGIN = 1e-4
 # A smaller turn between DMRS symbols changes the channel by less than -66 dB.
 _STILL_RAD = 1e-3
 
 
-class Drawn(NamedTuple):
-    """A scene of the generator: a built-in model or a user's own, with an array and its users."""
+class GeneratedScene(NamedTuple):
+    """A built-in model or a user's own, with an array and its users.
+
+    Attributes:
+        may_move: Whether channels are drawn for each symbol, or once for the whole slot.
+    """
 
     model: ChannelModel | Method
     array: PlanarArray
     users: int
     polarisations: int
     user_antennas: int
+    may_move: bool
+
+    @classmethod
+    def at(cls, point: Point, own_model: Method | None, may_move: bool) -> Self:
+        """The scene of a point."""
+        link, antennas = point.link, point.user_antennas
+        users, model = link.dmrs.num_users // antennas, own_model or point.model
+        return cls(model, link.array, users, point.polarisations, antennas, may_move)
+
+
+class Placement(NamedTuple):
+    """Where and when to take each user's channel.
+
+    Attributes:
+        sounding: The number of a sounding in the user's cell, or -1 for the user itself.
+        drop_offset: What to add to the drop's number, for a neighbouring cell.
+    """
+
+    sounding: ArrayLike = np.int32(-1)
+    cell_size_m: ArrayLike = 1.0
+    position_error_m: ArrayLike = 0.0
+    stale_share: ArrayLike = 0.0
+    speed_m_per_s: ArrayLike = 0.0
+    time_s: ArrayLike = 0.0
+    drop_offset: ArrayLike = np.int32(0)
+
+
+class PlacedChannels(NamedTuple):
+    """One channel for each antenna of each user of a drop, with the rows of both polarisations.
+
+    Attributes:
+        rays: Of a built-in model, with the batch axes ``(user, polarisation)``.
+    """
+
+    position_m: Float[Array, "user xyz"]
+    taps: Taps
+    paths: Paths
+    rays: Rays | None = None
+
+
+class GeneratedDrop(NamedTuple):
+    """Drop ``number`` of a scene. See :class:`jaxcsi.trial.drop.Drop`."""
+
+    scene: GeneratedScene
+    seed: ArrayLike
+    number: ArrayLike
+    noise_stream: ArrayLike = np.int32(0)
 
     @property
-    def family(self) -> Hashable:
-        """Built-in models that differ only in numbers, such as the delay spread, share a batch."""
-        model = self.model if self.methods else jax.tree.structure(self.model)
-        return model, *self[1:]
+    def carrier_hz(self) -> float:
+        return getattr(self.scene.model, "carrier_hz", ChannelModel.carrier_hz)
 
-    @property
-    def methods(self) -> tuple[Method, ...]:
-        """See :class:`jaxcsi.study.jobs.Scene`."""
-        return (self.model,) if isinstance(self.model, Method) else ()
+    def responses(self, link: Link, users: Users, symbols: tuple[int, ...]) -> Responses:
+        band = band_of(link)
+        if not self.scene.may_move:
+            return frequency_responses(band, [self.at_users(users).taps])
+        if isinstance(self.scene.model, ChannelModel):
+            rays = self.at_users(users).rays
+            assert rays is not None
+            return moving_responses(link, symbols, users.speed_kmh, self.carrier_hz, rays)
+        # A user's model has no Doppler shifts, but knows the channel wherever the user goes.
+        times_s = SlotLayout(link.dmrs).times_s(band.spacing_hz)[list(symbols)]
+        moving = is_moving(users.speed_kmh, self.carrier_hz, band.spacing_hz)
+        # Between stages, jax.numpy would compile a program of its own.
+        where: Any = np.where if isinstance(moving, bool) else jnp.where
+        over_time = for_each(lambda t: self.at_users(users, t).taps, where(moving, times_s, 0))
+        return frequency_responses(band, over_time)
 
-    def by_name(self) -> dict[str, Any]:
-        """See :class:`jaxcsi.study.jobs.Scene`. The job names the antennas and the users."""
-        if isinstance(self.model, Method):
-            return {"scenario": self.model.name}
-        return changed_fields(self.model)
+    def neighbours(self, link: Link) -> Responses:
+        others = self._draw(Placement(drop_offset=np.int32(NEIGHBOUR_INDEX)))
+        return frequency_responses(band_of(link), [others.taps])
 
+    def true_paths(self, users: Users) -> Paths:
+        return self.at_users(users).paths
 
-class Generated:
-    """The world of a study that draws its own channels. See :class:`jaxcsi.trial.drops.World`."""
-
-    identity, is_fixed = "generated", False
-    channel_fields: tuple[str, ...] = ()
-
-    def __init__(self, study: Study) -> None:
-        grid = grid_of(study)
-        # One shape for the whole study, so that a sweep over speed compiles once.
-        self.moves = _moves(
-            max(grid.values("speed_kmh")),
-            1e9 * max(grid.values("carrier_ghz")),
-            1e3 * min(grid.values("subcarrier_spacing_khz")),
+    def entries(self, link: Link, recipe: DatabaseRecipe) -> Entries:
+        survey, scene = recipe.survey, self.scene
+        band = Band(survey.sounding_subcarriers, link.subcarrier_spacing_hz)
+        h = frequency_responses(band, [placed.taps for placed in self.at_soundings(survey)])
+        if scene.user_antennas > 1:
+            h = first_antennas(scene.user_antennas, h)
+        number = np.arange(scene.users, dtype=np.int32)
+        cells = SoundedCells(number, np.full_like(number, survey.soundings), h)
+        entries = entries_of_cells(recipe, band, scene.polarisations, cells, self.seed, self.number)
+        return (
+            for_each_antenna(scene.user_antennas, entries) if scene.user_antennas > 1 else entries
         )
 
-    def parts(self, point: Point, own_scenario: Method | None) -> list[Part]:
-        """All users share each slot."""
-        link, antennas = point.link, point.user_antennas
-        sizes = link.array, link.dmrs.num_users // antennas, point.polarisations, antennas
-        return [Part(Drawn(own_scenario or point.model, *sizes), link, 1.0)]
-
-    def open(self, scenes: Sequence[Any], index: np.ndarray, seed: np.uint32, run: Run) -> "_Drops":
-        """Drop ``index[n]`` of ``scenes[n]``."""
-        return _Drops(scenes, index, seed, run, self.moves)
-
-    def training_scene(self, scene: Scene, link: Link) -> Scene:
-        """The scene itself, since it has drops without end."""
-        return scene
-
-
-class _Drops:
-    """See :class:`jaxcsi.trial.drops.Drops`. It keeps what later jobs are likely to ask for."""
-
-    group = 0
-
-    def __init__(
-        self, scenes: Sequence[Drawn], index: np.ndarray, seed: np.uint32, run: Run, moves: bool
-    ) -> None:
-        self.scene, self.index, self.seed, self.run, self.moves = scenes[0], index, seed, run, moves
-        self.own = next(iter(self.scene.methods), None)
-        self.real = jax.dtypes.canonicalize_dtype(float)
-        models = [ChannelModel() if self.own else scene.model for scene in scenes]
-        self.models = jax.tree.map(lambda *x: np.array(x, self.real), *models)
-        self._at_users: dict[tuple[Placement, bytes], Layer] = {}
-        self._at_soundings: dict[Placement, Layer] = {}
-        self._responses: dict[tuple[Link, Users, tuple[int, ...]], Array] = {}
-        self._neighbours: dict[Link, Array] = {}
-        self._sounded: dict[Hashable, Array] = {}
-        self._databases: dict[DatabaseRecipe, Knowledge] = {}
-
-    def channels(self, link: Link, users: Users, symbols: tuple[int, ...]) -> Array:
-        symbols = symbols if self.moves else (link.dmrs.first_symbol,)
-        if (link, users, symbols) not in self._responses:
-            self._responses = {k: h for k, h in self._responses.items() if k[:2] == (link, users)}
-            self._responses[link, users, symbols] = self._in_symbols(link, users, symbols)
-        return self._responses[link, users, symbols]
-
-    def _in_symbols(self, link: Link, users: Users, symbols: tuple[int, ...]) -> Array:
-        spacing_hz = link.subcarrier_spacing_hz
-        moving = _moves(users.speed_kmh, self.models.carrier_hz, spacing_hz)
-        times_s = np.outer(moving, SlotLayout(link.dmrs).times_s(spacing_hz)[list(symbols)])
-        if self.moves and not self.own:
-            per_drop = times_s.astype(self.real), self.at_users(users, 0.0).rays
-            return self.run(moving_responses, link, per_drop=per_drop)
-        return self._respond(link, *(self.at_users(users, time_s) for time_s in times_s.T))
-
-    def _respond(self, link: Link, *layers: Layer) -> Array:
-        sizes = link.dmrs.num_subcarriers, link.subcarrier_spacing_hz
-        return self.run(layer_responses, *sizes, per_drop=tuple(layer.taps for layer in layers))
-
-    def neighbours(self, link: Link) -> Array:
-        if link not in self._neighbours:
-            now_s = np.zeros(self.run.num_drops, self.real)
-            layer = self._draw(Placement(), now_s, NEIGHBOUR_INDEX)
-            self._neighbours = {link: self._respond(link, layer)}
-        return self._neighbours[link]
-
-    def doppler_per_symbol(self, link: Link, users: Users) -> np.ndarray:
-        spacing_hz = link.subcarrier_spacing_hz
-        cycles = _doppler_per_symbol(users.speed_kmh, self.models.carrier_hz, spacing_hz)
-        return np.asarray(cycles, self.real)
-
-    def truth(self, users: Users) -> Paths:
-        return self.at_users(users, 0.0).paths
-
-    def database(self, recipe: DatabaseRecipe) -> Knowledge:
-        if recipe not in self._databases:
-            # Raw soundings are large, and cheap to make again.
-            self._databases = {r: known for r, known in self._databases.items() if r.source}
-            settings, users = recipe.survey, self.scene.users
-            number = np.tile(np.arange(users, dtype=np.int32), (self.run.num_drops, 1))
-            num_used = np.full_like(number, settings.soundings)
-            cells = Cells(number, num_used, self._sounded_channels(settings, recipe.spacing_hz))
-            size = settings.soundings * settings.sounding_subcarriers * self.scene.array.size
-            polarisations, antennas = self.scene.polarisations, self.scene.user_antennas
-            width = self.run.width(size * polarisations)
-            known = survey(recipe, polarisations, self.seed, self.index, cells, width, self.run)
-            if antennas > 1:
-                known = self.run(for_each_antenna, antennas, per_drop=(known,))
-            self._databases[recipe] = known
-        return self._databases[recipe]
-
-    def at_users(self, users: Users, time_s: ArrayLike) -> Layer:
-        at = Placement(
+    def at_users(self, users: Users, time_s: ArrayLike = 0.0) -> PlacedChannels:
+        """The channels where the users really are."""
+        moved = Placement(
             position_error_m=users.position_error_m,
             stale_share=users.stale_share,
             speed_m_per_s=users.speed_kmh / 3.6,
+            time_s=time_s,
         )
-        times_s = np.full(self.run.num_drops, time_s, self.real)
-        key = at, times_s.tobytes()
-        if key not in self._at_users:
-            self._at_users = {old: kept for old, kept in self._at_users.items() if old[0] == at}
-            self._at_users[key] = self._draw(at, times_s)
-        return self._at_users[key]
+        return self._draw(moved)
 
-    def at_soundings(self, settings: Survey) -> list[Layer]:
-        places = [Placement(np.int32(n), settings.cell_size_m) for n in range(settings.soundings)]
-        if places[0] not in self._at_soundings:
-            self._at_soundings = {}
-        for at in (at for at in places if at not in self._at_soundings):
-            self._at_soundings[at] = self._draw(at, np.zeros(self.run.num_drops, self.real))
-        return [self._at_soundings[at] for at in places]
+    def at_soundings(self, survey: Survey) -> list[PlacedChannels]:
+        """The channels at each sounding of the users' cells."""
+        numbers = np.arange(survey.soundings, dtype=np.int32)
+        return for_each(lambda n: self._draw(Placement(n, survey.cell_size_m)), numbers)
 
-    def _sounded_channels(self, settings: Survey, spacing_hz: float) -> Array:
-        sizes = settings.sounding_subcarriers, spacing_hz
-        key = settings.cell_size_m, settings.soundings, sizes
-        if key not in self._sounded:
-            self._sounded = {}
-            layers = tuple(layer.taps for layer in self.at_soundings(settings))
-            h = self.run(layer_responses, *sizes, per_drop=layers)
-            if self.scene.user_antennas > 1:
-                h = self.run(first_antennas, self.scene.user_antennas, per_drop=(h,))
-            self._sounded[key] = h
-        return self._sounded[key]
-
-    def _draw(self, at: Placement, times_s: np.ndarray, later: int = 0) -> Layer:
-        per_drop = self.models, times_s, self.index + np.int32(later)
-        return self.run(
-            draw_layer, *self.scene[1:], shared=(self.own, self.seed, at), per_drop=per_drop
-        )
+    def _draw(self, at: Placement) -> PlacedChannels:
+        return draw_channels(self.scene, at, self.seed, self.number)
 
 
-def _moves(speed_kmh: float, carrier_hz: float, spacing_hz: float) -> bool:
-    return 2 * math.pi * _doppler_per_symbol(speed_kmh, carrier_hz, spacing_hz) > _STILL_RAD
+def is_moving(speed_kmh: ArrayLike, carrier_hz: ArrayLike, spacing_hz: float) -> Switch:
+    """Whether the channel changes enough from one symbol to the next to be simulated."""
+    return 2 * math.pi * doppler_per_symbol(speed_kmh, carrier_hz, spacing_hz) > _STILL_RAD  # type: ignore[operator, return-value]
 
 
-def _doppler_per_symbol(speed_kmh: float, carrier_hz: float, spacing_hz: float) -> float:
-    doppler_hz = speed_kmh / 3.6 * carrier_hz / SPEED_OF_LIGHT_M_PER_S
-    return doppler_hz * PERIODS_PER_SYMBOL / spacing_hz
+@stage
+def draw_channels(
+    scene: GeneratedScene, at: Placement, seed: ArrayLike, drop: ArrayLike
+) -> PlacedChannels:
+    """The channels at the users, or at one sounding position in each user's cell."""
+    model, drop = scene.model, jnp.add(drop, at.drop_offset)
 
-
-def warn_of_long_delays(jobs: Iterable[Job]) -> None:
-    """Warn once if an exponential profile of some delay spread outlasts what the pilots resolve."""
-    for link, scene in dict.fromkeys((job.link, job.scene) for job in jobs if job.estimator):
-        assert isinstance(scene, Drawn)
-        limit_s, spread_s = resolvable_delay_s(link), getattr(scene.model, "delay_spread_s", None)
-        if spread_s and math.exp(-limit_s / spread_s) > LATE_SHARE:
-            message = (
-                f"a delay spread of {1e9 * spread_s:g} ns puts power beyond the "
-                f"{1e9 * limit_s:.0f} ns that these pilots resolve, so errors will level off at "
-                "high SNR; fewer users or a smaller subcarrier spacing resolve more."
+    def of_user(user: Array) -> PlacedChannels:
+        position_m, velocity = _place(model, at, seed, drop, user)
+        key = key_of(seed, Stream.SCENE, drop)
+        if isinstance(model, Method):
+            moved_m = position_m + velocity * at.time_s
+            own = PlacedChannels(
+                position_m, *audited(own_channel)(model, scene.array, key, moved_m)
             )
-            warnings.warn(message, InputWarning, stacklevel=2)
-            return
+            return jax.tree.map(lambda x: x[None], own)
+        rays = draw_rays(model, key, position_m, velocity, at.stale_share)
+        rays = polarise(model, key, rays, scene.polarisations, scene.user_antennas)
+        return map_leading(functools.partial(of_antenna, position_m), rays)
+
+    def of_antenna(position_m: Array, rays: Rays) -> PlacedChannels:
+        # Both polarisations have the same delays, directions and mean powers.
+        paths = ray_paths(jax.tree.map(lambda x: x[0], rays))
+        return PlacedChannels(position_m, _taps(rays, scene.array, at.time_s), paths, rays)
+
+    by_user = jax.vmap(of_user)(jnp.arange(scene.users, dtype=jnp.int32))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_user)
 
 
-def drop_as_channel_set(study: Study, drop: int, run: Run) -> ChannelSet:
-    """One drop of a study's first point: for each user, its cell's soundings and then the user."""
-    world, grid = Generated(study), grid_of(study)
-    point, place = next(grid.points([]))
-    (part,) = world.parts(point, grid.own_scenario(point, place))
-    index = np.full(run.num_drops, drop, np.int32)
-    drops = world.open([part.scene] * run.num_drops, index, np.uint32(study.seed), run)
-    layers = [*drops.at_soundings(point.part(Survey)), drops.at_users(Users(speed_kmh=0), 0.0)]
+def _place(
+    model: ChannelModel | Method, at: Placement, seed: ArrayLike, drop: Array, user: Array
+) -> tuple[Float[Array, " xyz"], Float[Array, " xyz"]]:
+    """The position and the velocity of one user, or of one sounding in its cell."""
+    key = key_of(seed, Stream.POSITION, drop, user)
+    if isinstance(model, Method):
+        reported = audited(own_position)(model, key)
+    else:
+        reported = draw_positions(model, key, 1)[0]
+    key = key_of(seed, Stream.PLACEMENT, drop, user, at.sounding + 1)
+    draws = jax.random.uniform(key, (2,), jnp.float32).astype(reported.dtype)
+    inside = jnp.clip(draws, _CELL_MARGIN, 1 - _CELL_MARGIN)
+    sounded = (cell_of(reported, at.cell_size_m) + inside) * at.cell_size_m
+    error, heading = jnp.stack([jnp.cos(2 * jnp.pi * draws), jnp.sin(2 * jnp.pi * draws)], 1)
+    xy = jnp.where(jnp.less(at.sounding, 0), reported[:2] + at.position_error_m * error, sounded)
+    return jnp.concatenate([xy, reported[2:]]), jnp.pad(at.speed_m_per_s * heading, (0, 1))
 
-    def by_user(*fields: Array) -> np.ndarray:
-        shape = np.shape(fields[0])[2:]
-        each = [np.asarray(field)[0].reshape(-1, point.user_antennas, *shape) for field in fields]
-        return np.stack(each, axis=1).reshape(-1, *shape)
 
-    layer = jax.tree.map(by_user, *(layer._replace(rays=None) for layer in layers))
-    gain = layer.taps.gain
-    return ChannelSet(
-        position_m=layer.position_m,
-        gain=gain if point.polarisations == 1 else np.stack(np.split(gain, 2, axis=2), axis=-1),
-        delay_s=layer.taps.delay_s[..., None, None],
-        true_paths=layer.paths,
-        user_antennas=point.user_antennas,
-        source="jaxcsi generate",
-    )
+@stage
+def frequency_responses(
+    band: Band, placed: list[Taps]
+) -> Complex[Array, "placement user subcarrier row column"]:
+    """The frequency responses of all users' taps at some placements."""
+    response = jax.vmap(lambda x: frequency_response(x, band.num_subcarriers, band.spacing_hz))
+    return map_leading(response, jax.tree.map(lambda *x: jnp.stack(x), *placed), 1)
+
+
+@stage
+def moving_responses(
+    link: Link, symbols: tuple[int, ...], speed_kmh: float, carrier_hz: float, rays: Rays
+) -> Responses:
+    """The users' frequency responses in some symbols, from rays that are drawn only once."""
+    band = band_of(link)
+    sent_s = SlotLayout(link.dmrs).times_s(band.spacing_hz)[list(symbols)].astype(rays.power.dtype)
+    times_s = jnp.where(is_moving(speed_kmh, carrier_hz, band.spacing_hz), sent_s, 0)
+
+    def of_user(rays: Rays) -> Array:
+        at = functools.partial(_taps, rays, link.array)
+        over_time = jax.vmap(at, out_axes=Taps(None, 1))(times_s)  # type: ignore[arg-type]
+        return frequency_response(over_time, band.num_subcarriers, band.spacing_hz)
+
+    return jnp.moveaxis(map_items(of_user, rays), 2, 0)
+
+
+def _taps(rays: Rays, array: PlanarArray, time_s: ArrayLike) -> Taps:
+    """The taps of one antenna of a user, with the rows of both polarisations."""
+    each = map_leading(lambda one: taps(one, array, time_s), rays)
+    return Taps(each.delay_s[0], jnp.concatenate(each.gain, axis=1))
+
+
+@stage
+def first_antennas(user_antennas: int, h: Array) -> Array:
+    """Of the channels at each placement, those of the antennas that sound the cells."""
+    return h[:, ::user_antennas]
+
+
+@stage
+def for_each_antenna(user_antennas: int, entries: Entries) -> Entries:
+    """Each user's entry once for each of its ports."""
+    return jax.tree.map(lambda x: x.repeat(user_antennas, axis=0), entries)

@@ -27,6 +27,7 @@ class Stream(enum.IntEnum):
     NOISE = 5
     SOUNDING_OFFSET = 6
     DATA = 7
+    OWN_FUNCTION = 8
 
 
 def key_of(seed: ArrayLike, stream: Stream, *indices: ArrayLike) -> PRNGKeyArray:

@@ -9,7 +9,7 @@ from jaxcsi.api import check
 from jaxcsi.cli import main, studies
 from jaxcsi.io.results import load_result
 from jaxcsi.io.study import load_study
-from tests.sweep.tiny import TINY
+from tests.tiny import TINY
 
 use_compilation_cache = studies.use_compilation_cache
 

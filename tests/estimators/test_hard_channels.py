@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcsi
-from tests.sweep.tiny import TwoPaths
+from tests.tiny import TwoPaths
 
 pytestmark = pytest.mark.filterwarnings("ignore:a delay spread")
 

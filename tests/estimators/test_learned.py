@@ -12,7 +12,7 @@ import jaxcsi
 from jaxcsi.errors import InputError
 from jaxcsi.estimators.learned.examples import collect
 from jaxcsi.estimators.learned.spectra import DelayGrid
-from jaxcsi.study.methods import method_of
+from jaxcsi.programs.method import method_of
 from tests import oracle
 from tests.estimators import learned_cases as site
 from tests.estimators.learned_cases import LINK, ready

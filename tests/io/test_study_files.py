@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from jaxcsi import run_sweep
 from jaxcsi.errors import InputError
 from jaxcsi.io.study import load_study, shipped_studies
-from jaxcsi.study.fields import FIELDS
-from jaxcsi.study.plan import Plan
+from jaxcsi.run.generated import Generated
 from jaxcsi.study.study import Study
-from jaxcsi.trial.generated import Generated
-from tests.sweep.tiny import QUICK
+from jaxcsi.study.study_plan import StudyPlan
+from jaxcsi.trial.fields import FIELDS
+from tests.tiny import QUICK
 
 TEXT = (
     'title = "Größe"\nsnr_db = [0.0, 15.0]\nestimator = ["sa-bce"]\n[options.vstd]\nmax_paths = 8\n'
@@ -70,7 +70,7 @@ def test_an_unknown_study_gets_a_suggestion():
 @pytest.mark.parametrize("name", shipped_studies())
 def test_each_shipped_study_plans(name):
     study = load_study(name)
-    assert study.title and Plan(study, Generated(study)).jobs
+    assert study.title and StudyPlan(study, Generated(study)).jobs
 
 
 def test_an_estimator_beside_the_study_is_found_and_its_edits_are_noticed(tmp_path):

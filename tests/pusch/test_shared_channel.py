@@ -5,9 +5,10 @@ from scipy.special import erfc
 
 from jaxcsi import Dmrs, InputError, add_noise
 from jaxcsi.dmrs.layout import SlotLayout
+from jaxcsi.metrics.slot import Outcome, bit_error_rate
 from jaxcsi.programs.batching import tuned_for
 from jaxcsi.pusch import detection, qam
-from jaxcsi.pusch.shared_channel import SharedChannel, bit_error_rate
+from jaxcsi.pusch.shared_channel import SharedChannel
 
 # Two users with two layers each, and data beside the pilots.
 PUSCH = SharedChannel(SlotLayout(Dmrs(ports=(0, 1, 2, 3), num_prb=4), 1, 2), mcs=11, layers=2)
@@ -22,7 +23,9 @@ def slot(h, h_hat, noise_var):
     sent = PUSCH.send(jax.random.key(0))
     y = add_noise(jax.random.key(1), detection.superpose(h, sent.x), noise_var)
     llr = PUSCH.detect(h_hat, y, noise_var)
-    return sent, llr, bit_error_rate(sent, llr), PUSCH.block_errors(sent, llr)
+    bits, crc_ok = PUSCH.decode(llr)
+    lost = ~crc_ok | (bits != sent.payload).any(-1)
+    return sent, llr, bit_error_rate(Outcome(PUSCH, h, h_hat, sent, llr)), lost
 
 
 @pytest.fixture(scope="module")

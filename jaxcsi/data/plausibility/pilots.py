@@ -195,7 +195,7 @@ def mirrored_directions(slot: CheckedSlot, paths: Paths) -> str | None:
 
 def _despread(slot: CheckedSlot, dmrs: Dmrs) -> Iterator[Complex[np.ndarray, "block antenna"]]:
     """Each port's channel on every code block of every occasion and polarisation."""
-    blocks, y, size = code_blocks(dmrs), slot.snapshots(), slot.link.array.size
+    blocks, y, size = code_blocks(dmrs), slot.by_occasion(), slot.link.array.size
     y = y.reshape(-1, *y.shape[2:4], size) * pilot_grid(dmrs).conj()[..., None]
     for in_time, in_frequency, subcarriers in zip(
         dmrs.time_code, dmrs.frequency_code, dmrs.pilot_subcarriers, strict=True

@@ -1,0 +1,336 @@
+"""One trial as a pure function, and its stages, from which a user can write another trial."""
+
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxcsi._shapes import check_axes
+from jaxcsi.errors import InputError
+from jaxcsi.link import Link
+from jaxcsi.metrics.base import Metric
+from jaxcsi.paths import Paths
+from jaxcsi.programs.method import Method
+from jaxcsi.receiver.estimation import Entries
+from jaxcsi.receiver.occasions import ReceivedDmrs, join_polarisations
+from jaxcsi.run.compiled import compiled
+from jaxcsi.scsi.records import Soundings
+from jaxcsi.study.methods import metric_method
+from jaxcsi.study.setup import Setup, methods_of, point_of
+from jaxcsi.trial.configuration import NONE, Configuration, configuration_at, stages_after
+from jaxcsi.trial.data import score_data
+from jaxcsi.trial.drop import DropChannels, Offsets, channels_of, with_offsets
+from jaxcsi.trial.fields import Stage
+from jaxcsi.trial.generated import GeneratedDrop, GeneratedScene, is_moving
+from jaxcsi.trial.keys import NEIGHBOUR_INDEX
+from jaxcsi.trial.scores import Scores, score_occasions
+from jaxcsi.trial.simulate import simulate_database, simulate_trials
+from jaxcsi.trial.slot import SentDmrs, noise_of, received_dmrs, send_dmrs
+from jaxcsi.trial.survey import look_up, no_paths, noise_var_at, true_scsi
+
+ByUser = Complex[Array, "user #symbol subcarrier row column"]
+OccasionEstimates = Complex[Array, "occasion user subcarrier row column"]
+# Stand-ins that ask for what the database holds, whatever the set-up's estimator takes.
+_TAKES_SCSI = Method("", "", None, is_constant=True)
+_TAKES_SOUNDINGS = Method("", "", type("Raw", (), {"database": "soundings"}), is_constant=True)
+
+
+class UserChannels(NamedTuple):
+    """The true channels of a drop. Every array has the user first, so they are easy to reorder.
+
+    Attributes:
+        position_m: Where each user really is.
+        paths: Its true paths.
+        h: Its channel ``(user, symbol, subcarrier, row, column)`` in the DMRS symbols, or in one
+            if nothing moves. A second polarisation's rows follow the first's.
+        h_in_slot: The same in all 14 symbols, if a metric needs them.
+        neighbours: The channels of a neighbouring cell's users, if there is one.
+    """
+
+    position_m: Float[Array, "user xyz"]
+    paths: Paths
+    h: ByUser
+    h_in_slot: ByUser | None
+    neighbours: ByUser | None
+
+
+def simulate(setup: Setup, trial: ArrayLike = 0) -> dict[str, Array]:
+    """One whole trial: channels, database, slot, receiver and metrics.
+
+    It is pure, so ``jit``, ``vmap`` and ``grad`` go through it.
+
+    Args:
+        setup: The point to simulate.
+        trial: The number of a trial of ``run_sweep`` with the same keys, or a JAX key for a drop
+            and a slot of their own.
+
+    Returns:
+        That trial's value of each variable that the sweep has, such as ``nmse_db``.
+
+    Example:
+        >>> setup = Setup(estimator="trivial", array="1x2", num_prb=2, users=4)
+        >>> at = lambda snr_db: simulate(setup.replace(snr_db=snr_db), trial=3)["nmse_db"]
+        >>> jax.vmap(at)(jnp.array([0.0, 10.0, 20.0])).shape
+        (3,)
+    """
+    drop, number = _drop_of(setup, trial)
+    results: dict[str, Array] = {}
+    groups: dict[tuple[Stage, ...], dict[str, Metric]] = {}
+    for metric in setup.metrics:
+        for name, perfect in metric.variables.items():
+            groups.setdefault(stages_after(metric, perfect), {})[name] = metric
+    for unused, metrics in groups.items():
+        asked = tuple(map(metric_method, metrics.values()))
+        configuration = _configuration(setup, unused)
+        scores = compiled(_simulate, drop, configuration, asked)(noise_var_at(setup.snr_db), number)
+        results |= _as_variables(metrics, scores)
+    return results
+
+
+def user_channels(setup: Setup, trial: ArrayLike = 0) -> UserChannels:
+    """The stage that draws a drop's users and their channels.
+
+    Args:
+        setup, trial: As for :func:`simulate`. Give all stages of one trial the same.
+
+    Returns:
+        The truth, which is for sending and scoring and must not reach a receiver.
+    """
+    whole_slot = any(metric.needs_whole_slot for metric in setup.metrics)
+    drop, _ = _drop_of(setup, trial)
+    return compiled(_user_channels, drop, _without_receiver(setup), whole_slot)()
+
+
+def sound_cells(setup: Setup, trial: ArrayLike = 0) -> Soundings:
+    """The stage that sounds the users' cells.
+
+    Args:
+        setup, trial: As for :func:`simulate`.
+
+    Returns:
+        The noisy soundings from which each user's entry is learned, with the user first.
+    """
+    return _entries(setup, trial, _TAKES_SOUNDINGS)
+
+
+def look_up_scsi(setup: Setup, trial: ArrayLike = 0) -> Entries:
+    """The stage that builds the database and looks each user up in it.
+
+    Args:
+        setup, trial: As for :func:`simulate`.
+
+    Returns:
+        An :class:`Scsi` with the user first or, for an estimator that takes them, the soundings.
+    """
+    estimator = methods_of(setup)["estimator"]
+    return _entries(setup, trial, _TAKES_SCSI if estimator.database == "unused" else estimator)
+
+
+def send_slot(setup: Setup, channels: UserChannels, trial: ArrayLike = 0) -> ReceivedDmrs:
+    """The stage that sends the DMRS and adds noise and interference.
+
+    Args:
+        setup, trial: As for :func:`simulate`.
+        channels: The first user takes the first port, and so on.
+
+    Returns:
+        The received DMRS, ``(occasion, polarisation, symbol, subcarrier, row, column)``. Every
+        occasion has the pilots of the first, and any boost is divided out.
+    """
+    drop, number = _drop_of(setup, trial)
+    send = compiled(_send_slot, _without_receiver(setup))
+    return send(channels, noise_var_at(setup.snr_db), drop.seed, number)
+
+
+def receive_slot(setup: Setup, scsi: Entries, y: ReceivedDmrs) -> OccasionEstimates:
+    """The stage that measures the users' timing, where needed, and estimates their channels.
+
+    Args:
+        setup: As for :func:`simulate`.
+        scsi: What :func:`look_up_scsi` returns, or any other SCSI with the user first.
+        y: What :func:`send_slot` returns.
+
+    Returns:
+        The estimate, ``(occasion, user, subcarrier, row, column)``.
+    """
+    configuration = _configuration(setup)
+    if methods_of(setup)["estimator"].database == "unused":
+        scsi = no_paths((setup.link.dmrs.num_users,))
+    return compiled(_receive_slot, configuration)(scsi, y, noise_var_at(setup.snr_db))
+
+
+def score_slot(
+    setup: Setup, channels: UserChannels, h_hat: OccasionEstimates, trial: ArrayLike = 0
+) -> dict[str, Array]:
+    """The stage that scores an estimate. For error rates it also sends and detects the data.
+
+    Args:
+        setup, trial: As for :func:`simulate`.
+        channels: As they were given to :func:`send_slot`.
+        h_hat: What :func:`receive_slot` returns, or your own estimate of that shape.
+
+    Returns:
+        The set-up's metrics of an estimate, without those of perfect CSI or of the database.
+    """
+    drop, number = _drop_of(setup, trial)
+    metrics = {metric.variable: metric for metric in setup.metrics if metric.reads != "database"}
+    asked = tuple(map(metric_method, metrics.values()))
+    score = compiled(_score_slot, drop, _without_receiver(setup), asked)
+    return _as_variables(metrics, score(channels, h_hat, noise_var_at(setup.snr_db), number))
+
+
+def _drop_of(setup: Setup, trial: Any) -> tuple[GeneratedDrop, Any]:
+    """The drop of a trial, and the trial's number."""
+    if not isinstance(setup, Setup):
+        raise InputError(f"setup is a {type(setup).__name__}; give a jaxcsi.Setup.")
+    point = point_of(setup)
+    seed: ArrayLike = np.uint32(setup.seed)
+    if _is_key(trial):
+        seed, random = jax.random.bits(trial, (2,), jnp.uint32)
+        trial = (random % NEIGHBOUR_INDEX).astype(jnp.int32)
+    elif (
+        isinstance(trial, jax.core.Tracer)
+        and jnp.isdtype(trial.dtype, "integral")
+        and not trial.ndim
+    ):
+        trial = trial.astype(jnp.int32)
+    elif _is_trial_number(trial):
+        trial = np.int32(trial)
+    else:
+        raise InputError(
+            f"trial is {trial!r:.60}; give one whole number from 0, or one JAX key. Use jax.vmap "
+            "for several."
+        )
+    moving = is_moving(point.speed_kmh, 1e9 * point.carrier_ghz, point.link.subcarrier_spacing_hz)
+    scene = GeneratedScene.at(point, methods_of(setup).get("scenario"), moving is not False)
+    return GeneratedDrop(scene, seed, trial // np.int32(setup.trials_per_drop)), trial
+
+
+def _is_trial_number(trial: Any) -> bool:
+    try:
+        return 0 <= operator.index(trial) < NEIGHBOUR_INDEX
+    except TypeError:
+        return False
+
+
+def _is_key(trial: Any) -> bool:
+    dtype, shape = getattr(trial, "dtype", np.dtype(int)), getattr(trial, "shape", ())
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape:
+            raise InputError(f"trial holds keys of the shape {shape}; use jax.vmap for several.")
+        return True
+    return dtype == np.uint32 and shape == (2,)
+
+
+def _configuration(setup: Setup, unused: tuple[Stage, ...] = ()) -> Configuration:
+    methods = methods_of(setup)
+    estimator = None if Stage.ESTIMATE in unused else methods["estimator"]
+    source = None if Stage.DATABASE in unused else methods["scsi"]
+    if estimator is not None and estimator.trains:
+        raise InputError(
+            f"{estimator.label} must be trained first; give Setup the estimator that its fit "
+            "returns for jaxcsi.draw_trials(...) with another seed."
+        )
+    if estimator is not None and estimator.database == "required" and setup.scsi is NONE:
+        raise InputError(
+            f"{estimator.label} needs a database, but scsi is 'none'; give it a source."
+        )
+    return configuration_at(point_of(setup), setup.link, estimator, source, unused=unused)
+
+
+def _without_receiver(setup: Setup) -> Configuration:
+    return configuration_at(point_of(setup), setup.link, None, None)
+
+
+def _entries(setup: Setup, trial: Any, taker: Method) -> Any:
+    configuration = configuration_at(point_of(setup), setup.link, taker, methods_of(setup)["scsi"])
+    return compiled(look_up, _drop_of(setup, trial)[0], configuration._replace(estimator=None))()
+
+
+def _as_variables(metrics: dict[str, Metric], scores: Scores) -> dict[str, Array]:
+    values = {name: scores[metric.name] for name, metric in metrics.items()}
+    return {n: 10 * jnp.log10(x) if metrics[n].averages_powers else x for n, x in values.items()}
+
+
+def _simulate(
+    drop: GeneratedDrop,
+    setup: Configuration,
+    metrics: tuple[Method, ...],
+    noise_var: Array,
+    trial: Array,
+) -> Scores:
+    if metrics[0].instance.reads == "database":
+        scores = simulate_database(drop, setup, metrics)
+    else:
+        scores = simulate_trials(drop, setup, metrics, noise_var[None], trial[None])
+    return jax.tree.map(lambda x: x[0, 0], scores)
+
+
+def _user_channels(drop: GeneratedDrop, setup: Configuration, whole_slot: bool) -> UserChannels:
+    in_dmrs, in_slot, offsets, neighbours = channels_of(drop, setup, whole_slot)
+    arriving = jax.tree.map(lambda h: with_offsets(setup.link, offsets, h), (in_dmrs, in_slot))
+    by_user = jax.tree.map(lambda h: h.swapaxes(0, 1), (*arriving, neighbours))
+    placed = drop.at_users(setup.users)
+    return UserChannels(placed.position_m, true_scsi(offsets, placed.paths).paths, *by_user)
+
+
+def _check_shape(name: str, array: Array, link: Link, **first_axes: int | None) -> None:
+    last_axes = dict(zip(("subcarrier", "row", "column"), link.channel_shape[1:], strict=True))
+    check_axes(name, array, "", **first_axes, **last_axes)
+
+
+def _sent(setup: Configuration, channels: UserChannels) -> tuple[DropChannels, SentDmrs]:
+    users = setup.link.dmrs.num_users
+    _check_shape("channels.h", channels.h, setup.slot.whole_link, user=users, symbol=None)
+    h, in_slot, neighbours = jax.tree.map(lambda x: x.swapaxes(0, 1), channels[2:])
+    none = Offsets(jnp.zeros(users, h.real.dtype), jnp.ones(users, h.real.dtype))
+    sent = send_dmrs(setup.slot, none, h, neighbours, setup.interference)
+    return DropChannels(h, in_slot, none, neighbours), sent
+
+
+def _send_slot(
+    setup: Configuration, channels: UserChannels, noise_var: Array, seed: Array, trial: Array
+) -> ReceivedDmrs:
+    noise = noise_of(setup.slot, seed, np.int32(0), trial[None])[0]
+    return received_dmrs(setup.slot, _sent(setup, channels)[1], noise_var, noise)
+
+
+def _receive_slot(
+    setup: Configuration, entries: Entries, y: ReceivedDmrs, noise_var: Array
+) -> OccasionEstimates:
+    slot = setup.slot
+    occasions, symbols = slot.layout.dmrs_symbols.shape
+    first_axes = {"occasion": occasions, "polarisation": slot.polarisations, "symbol": symbols}
+    _check_shape("y", y, setup.link, **first_axes)
+    pilot_noise_var = slot.pilot_noise_var(noise_var, setup.interference)
+    return join_polarisations(setup.receiver.estimate(entries, y, pilot_noise_var))
+
+
+def _score_slot(
+    drop: GeneratedDrop,
+    setup: Configuration,
+    metrics: tuple[Method, ...],
+    channels: UserChannels,
+    h_hat: OccasionEstimates,
+    noise_var: Array,
+    trial: Array,
+) -> Scores:
+    through, sent = _sent(setup, channels)
+    link = setup.slot.whole_link
+    _check_shape("h_hat", h_hat, link, occasion=len(sent.clean), user=link.dmrs.num_users)
+    of_data = tuple(metric for metric in metrics if metric.instance.needs_whole_slot)
+    of_dmrs = tuple(metric for metric in metrics if metric not in of_data)
+    scores = score_occasions(setup.slot, of_dmrs, h_hat, sent.truth, noise_var)
+    if of_data:
+        if through.in_slot is None:
+            raise InputError(
+                f"{of_data[0].label} needs h_in_slot; draw the channels with this set-up."
+            )
+        data = score_data(
+            drop, setup, of_data, through, h_hat[None, None], noise_var[None], trial[None]
+        )
+        scores |= jax.tree.map(lambda x: x[0, 0], data)
+    return scores

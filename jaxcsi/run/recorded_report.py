@@ -1,0 +1,169 @@
+"""Fitting a study to a user's channels, and saying what was used, normalised and left out."""
+
+import warnings
+
+import numpy as np
+
+from jaxcsi.data.channel_set import ChannelSet
+from jaxcsi.data.levels import LATE_SHARE, late_share, resolvable_delay_s
+from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
+from jaxcsi.errors import InputError, InputWarning, counted
+from jaxcsi.link import band_of
+from jaxcsi.run.recorded import Recorded
+from jaxcsi.study.study import Study, grid_of
+from jaxcsi.study.study_plan import StudyPlan
+from jaxcsi.trial.configuration import IDEAL, NONE, DatabaseRecipe
+from jaxcsi.trial.fields import ANTENNA_FIELDS, FIELDS, Point, Stage, fields_of
+
+GENERATOR_FIELDS = fields_of(Stage.SCENE, Stage.MOTION)
+# The realised SNR and the late power are measured on this many users at most.
+_SAMPLE_USERS = 48
+_NEED_NO_DATABASE = ("trivial", "lmmse", "sa-adaptive")
+_NO_POSITIONS = (
+    "but the channels have no positions to build one from. Give them, such as with --positions, "
+    f"or keep to estimators that need none, such as {', '.join(_NEED_NO_DATABASE)}."
+)
+
+
+def fit_study(study: Study, channels: ChannelSet) -> Study:
+    """``study`` with the sizes that the channels dictate, unless it contradicts them."""
+    grid = grid_of(study)
+    for name in GENERATOR_FIELDS:
+        if grid.values(name) != [FIELDS[name].default]:
+            raise InputError(f"{name} applies to generated channels only; remove it.")
+    stated: dict[str, object] = {"array": str(channels.array)}
+    sizes = {}
+    if channels.h is not None:
+        assert channels.subcarrier_spacing_hz is not None
+        stated["subcarrier_spacing_khz"] = channels.subcarrier_spacing_hz / 1e3
+        count = channels.h.shape[1]
+        most = {"num_prb": count // SUBCARRIERS_PER_PRB, "sounding_subcarriers": count}
+        for name, limit in most.items():
+            if name not in grid.given and limit > 0:
+                sizes[name] = min(limit, getattr(Point, name))
+            elif max(grid.values(name)) > limit:
+                raise InputError(
+                    f"h has {count} subcarriers, too few for {name} = {max(grid.values(name))}; "
+                    f"a PRB has {SUBCARRIERS_PER_PRB}. Ask for less, or give more."
+                )
+    for name in ANTENNA_FIELDS:
+        if name not in grid.given:
+            sizes[name] = getattr(channels, name)
+        elif max(grid.values(name)) > getattr(channels, name):
+            raise InputError(f"{name} is 2, but the channels have 1; remove it.")
+    for name, value in stated.items():
+        if name in grid.given and grid.values(name) != [value]:
+            raise InputError(
+                f"{name} is {grid.given[name]}, but the channels have {value}; remove it."
+            )
+    fitted = study.replace(**stated, **sizes)
+    return _without_database(fitted) if channels.position_m is None else fitted
+
+
+def _without_database(study: Study) -> Study:
+    """``study`` for channels without positions, from which no database can be built."""
+    grid = grid_of(study)
+    defaults = {"estimator": list(_NEED_NO_DATABASE), "scsi": NONE}
+    changes = {name: value for name, value in defaults.items() if name not in grid.given}
+    chosen = grid.choices if "estimator" in grid.given else {}
+    sources = [grid.choices[label].instance for label in grid.values("scsi")]
+    learned = "scsi" in grid.given and any(not isinstance(source, str) for source in sources)
+    for label, choice in chosen.items():
+        use = getattr(choice.instance, "database", "optional") if choice.kind == "estimator" else ""
+        if use == "soundings" or (use == "required" and IDEAL not in sources):
+            raise InputError(f"{label} needs a database, {_NO_POSITIONS}")
+    if learned:
+        raise InputError(f"scsi is {grid.given['scsi']}, which builds a database, {_NO_POSITIONS}")
+    return study.replace(**changes)
+
+
+def check_truth(plan: StudyPlan, channels: ChannelSet) -> None:
+    """Refuse what needs more knowledge of the true channels than there is."""
+    if channels.true_paths is None and any(job.setup.database == IDEAL for job in plan.jobs):
+        raise InputError(
+            "ideal SCSI needs the true paths, which these channels do not have; leave out "
+            "scsi = 'ideal' and the estimators that are bounds."
+        )
+    if "scsi_error" in plan.study.metrics and channels.true_paths is channels.gain is None:
+        raise InputError("scsi_error needs taps or paths, not responses; leave it out of metrics.")
+
+
+def describe_use(plan: StudyPlan, world: Recorded) -> tuple[list[str], dict[str, float]]:
+    """Sentences and figures on the use of the channels. What may mislead is also a warning.
+
+    The figures are those of the first point of the study.
+    """
+    channels = world.channels
+    power, first_s = (level[:: channels.user_antennas] for level in world.levels)
+    usable = power > 0
+    power_db, first_ns = 10 * np.log10(power[usable]), 1e9 * first_s[usable]
+    lines = [
+        f"Read {len(power)} positions on a {channels.array} array from {channels.source}.",
+        *channels.notes,
+        f"Scaled each position to power 1, from {power_db.min():z.1f} to {power_db.max():z.1f} dB.",
+    ]
+    if np.abs(first_ns).max() >= 0.5:
+        lines.append(
+            "Moved each first path to zero delay, from "
+            f"{first_ns.min():z.0f} to {first_ns.max():z.0f} ns."
+        )
+    if not usable.all():
+        _warn(lines, f"Left out {np.sum(~usable)} of {len(power)} positions, which have no power.")
+
+    dims = plan.grid.dims_with(fields_of(Stage.PORTS, Stage.SOUNDED_PLACES))
+    uses_database = any(isinstance(job.setup.database, DatabaseRecipe) for job in plan.jobs)
+    figures = [_describe_split(world, p, uses_database, lines) for p, _ in plan.grid.points(dims)]
+    return lines, {"positions": len(power), "blocked_positions": int(np.sum(~usable)), **figures[0]}
+
+
+def _describe_split(
+    world: Recorded, point: Point, uses_database: bool, lines: list[str]
+) -> dict[str, float]:
+    split = world.split(point.cell_size_m, point.soundings)
+    link, parts = point.link, world.parts(point)
+    sounded = np.array([len(positions) for positions in split.soundings])
+    few = int(np.sum((sounded > 0) & (sounded < point.soundings)))
+    unsounded = int(np.sum(sounded[split.cell_of_user] == 0))
+    sample = split.users[:_SAMPLE_USERS]
+    sizes = band_of(link), point.polarisations
+    powers = [np.mean(np.abs(world.response(np.array([user]), *sizes)) ** 2) for user in sample]
+    offset_db = float(10 * np.log10(np.mean(powers)))
+    placed = world.channels.position_m is not None
+    cells, soundings = counted(len(sounded), "cell"), counted(int(sounded.sum()), "sounding")
+    verb = "holds" if len(sounded) == 1 else "hold"
+    held = f"{cells} of {point.cell_size_m:g} m {verb} {soundings} and"
+    lines.append(
+        f"{held if placed else 'Without positions there are no soundings, and'} "
+        f"{counted(len(split.users), 'user')}, in {counted(len(parts), 'slot')} of up to "
+        f"{parts[0].link.dmrs.num_users} ports on {link.dmrs.num_subcarriers} subcarriers. "
+        f"The realised SNR is the nominal one {offset_db:+.2f} dB."
+    )
+    if few and uses_database:
+        _warn(lines, f"{few} of {len(sounded)} cells have fewer than {point.soundings} soundings.")
+    if unsounded and uses_database:
+        _warn(
+            lines,
+            f"{unsounded} of {len(split.users)} users are in cells without soundings and get the "
+            "fallback: no paths, only their power. A larger cell size would help.",
+        )
+    share = late_share(world.channels, world.levels, sample, parts[0].link)
+    if share > LATE_SHARE:
+        _warn(
+            lines,
+            f"{100 * share:.1f} % of the power arrives after the "
+            f"{1e9 * resolvable_delay_s(parts[0].link):.0f} ns that these pilots resolve, so "
+            "errors will level off at high SNR.",
+        )
+    return {
+        "cells": len(sounded) if placed else 0,
+        "users": len(split.users),
+        "cells_with_few_soundings": few,
+        "users_without_soundings": unsounded,
+        "realised_snr_offset_db": offset_db,
+    }
+
+
+def _warn(lines: list[str], message: str) -> None:
+    if message not in lines:
+        lines.append(message)
+        warnings.warn(message, InputWarning, stacklevel=2)

@@ -1,0 +1,156 @@
+"""What one trial is to do, with every switch decided and nothing in it that cannot matter."""
+
+import dataclasses
+from typing import Final, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcsi.dmrs.layout import SlotLayout
+from jaxcsi.errors import InputError
+from jaxcsi.link import Link, with_both_rows
+from jaxcsi.metrics.base import Metric
+from jaxcsi.programs.method import Method
+from jaxcsi.programs.stage import Switch
+from jaxcsi.receiver.estimation import Receiver
+from jaxcsi.trial.fields import Point, Stage, Survey, Switches, Uplink, Users, with_defaults
+
+IDEAL: Final = "ideal"
+NONE: Final = "none"
+
+
+class DatabaseRecipe(NamedTuple):
+    """How a drop's database is made. Without a source it holds the soundings themselves.
+
+    Attributes:
+        delays_soundings: Whether the soundings may have timing offsets.
+        paths_only: No estimator reads it, so how the paths move need not be learned.
+    """
+
+    survey: Survey
+    source: Method | None
+    delays_soundings: bool
+    paths_only: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class SlotFormat:
+    """The shape of a slot: each occasion of ``layout`` in each polarisation of ``link``'s array."""
+
+    link: Link
+    layout: SlotLayout
+    polarisations: int
+
+    @property
+    def whole_link(self) -> Link:
+        """The link with the rows of both polarisations."""
+        return with_both_rows(self.link, self.polarisations)
+
+    @property
+    def occasion_symbols(self) -> tuple[int, ...]:
+        """The first OFDM symbol of each occasion."""
+        return tuple(occasion.first_symbol for occasion in self.layout.occasions)
+
+    def pilot_noise_var(self, noise_var: ArrayLike, interference: ArrayLike) -> Float[Array, ""]:
+        """Noise and interference on a pilot, once the DMRS boost has been divided out.
+
+        The neighbours' pilots are boosted too, but only those of one CDM group share an element.
+        """
+        group = self.link.dmrs.group
+        share = float(np.mean(group[:, None] == group))
+        return noise_var * (1 / self.layout.boost + share * interference)  # type: ignore[return-value]
+
+
+class Configuration(NamedTuple):
+    """A point without its scene, SNR and metrics. Without an estimator the CSI is perfect."""
+
+    link: Link
+    uplink: Uplink
+    users: Users
+    database: DatabaseRecipe | Literal["ideal", "none"]
+    switches: Switches
+    estimator: Method | None
+
+    @property
+    def methods(self) -> list[Method]:
+        """The methods that take part, in the order of the trial."""
+        source = None if isinstance(self.database, str) else self.database.source
+        return [method for method in (source, self.estimator) if method is not None]
+
+    @property
+    def slot(self) -> SlotFormat:
+        """The shape of its slots."""
+        layout = self.uplink.layout(self.link.dmrs)
+        return SlotFormat(self.link, layout, self.uplink.polarisations)
+
+    @property
+    def receiver(self) -> Receiver:
+        """The receiver with its estimator."""
+        assert self.estimator is not None and not isinstance(self.switches.align_timing, str)
+        symbols = self.slot.occasion_symbols
+        return Receiver(self.link, symbols, self.estimator, self.switches.align_timing)
+
+    @property
+    def interference(self) -> float:
+        """The summed power of a neighbouring cell's users, over the noise."""
+        level_db = self.uplink.interference_db
+        return 0.0 if level_db is None else 10 ** (level_db / 10)
+
+
+def stages_after(metric: Metric, perfect: bool) -> tuple[Stage, ...]:
+    """The stages that cannot change a metric's value, or its value with perfect CSI."""
+    if perfect:
+        return Stage.DATABASE, Stage.ESTIMATE, Stage.INTERPOLATION
+    if metric.reads == "database":
+        return Stage.SLOT, Stage.ESTIMATE, Stage.INTERPOLATION, Stage.DATA
+    return ()
+
+
+def configuration_at(
+    point: Point,
+    link: Link,
+    estimator: Method | None,
+    source: Method | None,
+    *,
+    unused: tuple[Stage, ...] = (),
+    paths_only: bool = False,
+) -> Configuration:
+    """The configuration of a point with its methods. Without a source there is no database.
+
+    Args:
+        unused: The stages that cannot change what is asked for.
+    """
+    database = _database(point, estimator, source, paths_only)
+    is_bound = estimator is not None and estimator.database == IDEAL
+    wrong_cell = point.wrong_cell and database != NONE and not is_bound
+    if wrong_cell and point.link.dmrs.num_users < 2 * point.user_antennas:
+        raise InputError("wrong_cell needs another user's cell; use at least 2 users.")
+    # Ideal SCSI holds the offsets already, and only stored paths can be shifted.
+    has_paths = isinstance(database, DatabaseRecipe) and database.source is not None
+    has_offsets = (point.timing_offset_ns > 0) | (point.sounding_offset_ns > 0)
+    aligned = estimator is not None and has_paths and _is_on(point.align_timing, has_offsets)
+    switches = Switches(wrong_cell=wrong_cell, align_timing=aligned)  # type: ignore[arg-type]
+    uplink = with_defaults(point.part(Uplink), *unused) if unused else point.part(Uplink)
+    return Configuration(link, uplink, point.part(Users), database, switches, estimator)
+
+
+def _database(
+    point: Point, estimator: Method | None, source: Method | None, paths_only: bool
+) -> DatabaseRecipe | Literal["ideal", "none"]:
+    use = None if estimator is None else estimator.database
+    if source is None or use == "unused":
+        return NONE
+    if use == IDEAL:
+        return IDEAL
+    if use != "soundings" and isinstance(source.instance, str):
+        return NONE if source.instance == NONE else IDEAL
+    has_offsets = point.sounding_offset_ns > 0
+    aligned = _is_on(point.align_soundings, has_offsets)
+    survey = dataclasses.replace(point.part(Survey), align_soundings=aligned)  # type: ignore[arg-type]
+    learner = None if use == "soundings" else source
+    return DatabaseRecipe(survey, learner, has_offsets is not False, paths_only)
+
+
+def _is_on(switch: bool | Literal["auto"], needed: Switch) -> Switch:
+    """A switch's position: ``"auto"`` is on where it is ``needed``."""
+    return needed if switch == "auto" else bool(switch)

@@ -14,7 +14,7 @@ from jaxcsi.linalg import rounding
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.real_form import real_form, split, to_real_basis
 from jaxcsi.linalg.real_tone import real_tone
-from jaxcsi.linalg.toeplitz import real_toeplitz
+from jaxcsi.linalg.stationary import real_covariance
 from jaxcsi.link import Link
 from jaxcsi.metrics.base import Metric
 from jaxcsi.paths import Paths, antenna_covariance, frequency_correlation
@@ -74,7 +74,8 @@ def scsi_error(
         stored = _Tones(-paths.delay_s * spacing_hz, amplitude)
         in_frequency = _ridge_residual(stored, true, size, relative_noise_var) / size
     else:
-        assumed = real_toeplitz(frequency_correlation(paths, size, spacing_hz), np.arange(size))
+        correlation = frequency_correlation(paths, size, spacing_hz)
+        assumed = real_covariance(correlation, np.arange(size)[:, None])
         in_frequency = mean_error(assumed, true.steering(size))
     in_space = mean_error(
         real_form(antenna_covariance(paths, link.array)),

@@ -25,7 +25,7 @@ def parameters(name, function):
 
 def of_class(name, cls):
     yield from [name] if issubclass(cls, Exception) else parameters(name, cls)
-    for attribute, member in vars(cls).items():
+    for attribute, member in inspect.getmembers_static(cls):
         if attribute == "__call__" or not attribute.startswith(("_", "model_")):
             if inspect.isfunction(member):
                 yield from parameters(f"{name}.{attribute}", member)

@@ -56,7 +56,6 @@ def block_centres(dmrs: Dmrs) -> Float[np.ndarray, "user block"]:
     return dmrs.pilot_subcarriers[:, code_blocks(dmrs)].mean(axis=-1)
 
 
-@full_precision
 def despread(
     dmrs: Dmrs, y: Complex[Array, "symbol subcarrier row column"]
 ) -> Complex[Array, "user block row column"]:
@@ -70,9 +69,17 @@ def despread(
         One least-squares value for each block of ``length`` pilots, which is 4 with Release 18
         ports and otherwise 2. Its noise has the variance ``noise_var / (T_p length)``.
     """
+    return despread_frequency(dmrs, despread_time(dmrs, y))
+
+
+@full_precision
+def despread_frequency(
+    dmrs: Dmrs, y_ls: Complex[Array, "cover pilot m n"]
+) -> Complex[Array, "user block m n"]:
+    """The second step of :func:`despread`."""
     covers, blocks = dmrs.covers, code_blocks(dmrs)
     code = dmrs.frequency_code[covers.members][..., blocks].conj() / blocks.shape[1]
-    decoded = jnp.einsum("usbl,ublrc->ubsrc", code, despread_time(dmrs, y)[:, blocks])
+    decoded = jnp.einsum("usbl,ublrc->ubsrc", code, y_ls[:, blocks])
     return decoded[covers.of_user, :, covers.code_index]
 
 

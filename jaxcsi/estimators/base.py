@@ -9,12 +9,20 @@ from jaxcsi.scsi.records import Scsi
 
 Received = Complex[Array, "symbol subcarrier row column"]
 Channels = Complex[Array, "user subcarrier row column"]
+SlotReceived = Complex[Array, "occasion polarisation symbol subcarrier row column"]
+SlotChannels = Complex[Array, "occasion polarisation user subcarrier row column"]
 Scalar = Float[Array, ""]
 DatabaseUse = Literal["unused", "optional", "required", "soundings", "ideal"]
 
 
 class Estimator(Protocol):
     """Turns one slot's received DMRS into every user's channel, in two pure steps.
+
+    ``apply`` gets one polarisation of one DMRS occasion. An estimator that wants the whole slot
+    also has ``apply_slot(self, link, state, y, occasion_symbols)``, which is called in its place
+    whenever a slot has more. Its ``y`` and its result have two more axes in front, ``(occasion,
+    polarisation)``. All occasions' pilots have been turned into the first one's, so ``link.dmrs``
+    serves them all, and ``occasion_symbols`` is a tuple of their first symbols in the slot.
 
     An estimator that learns also has ``fit(self, trials)``, which returns the trained estimator.
     A study calls it once for each set-up, with ``training_trials`` records (256 unless the

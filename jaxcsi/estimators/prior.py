@@ -1,5 +1,6 @@
 """The covariances that estimators take from SCSI."""
 
+from collections.abc import Callable
 from functools import reduce
 
 import jax
@@ -13,6 +14,8 @@ from jaxcsi.linalg.phasor import cosine, faded_tones, phasor
 from jaxcsi.link import Link
 from jaxcsi.paths import Paths
 from jaxcsi.scsi.records import Scsi
+
+Index = Int[Array, ""]
 
 # The share of the diffuse power that is kept for clusters which no sounding showed.
 _UNSEEN_SHARE = 0.05
@@ -133,12 +136,18 @@ def sum_over_covers(link: Link, values: Array) -> Array:
     return jnp.sum(jnp.where(in_use, values[covers.members], 0), axis=1)
 
 
-def sum_over_cover(link: Link, values: Array, cover: Int[Array, ""]) -> Array:
+def sum_over_cover(link: Link, of_user: Callable[[Index], Array], cover: Index) -> Array:
     """One row of :func:`sum_over_covers`, for values too large to gather all at once."""
     covers = link.dmrs.covers
     members, in_use = jnp.asarray(covers.members)[cover], jnp.asarray(covers.in_use)[cover]
-    terms = (jnp.where(in_use[n], values[members[n]], 0) for n in range(len(members)))
+    terms = (jnp.where(in_use[n], of_user(members[n]), 0) for n in range(len(members)))
     return reduce(jnp.add, terms)
+
+
+def as_unit(power: Float[Array, "*batch"], noise_var: ArrayLike) -> Float[Array, "*batch"]:
+    """A measured power that the pilots and the noise can be divided by, even if nothing came."""
+    precision = jnp.finfo(power.dtype)
+    return jnp.maximum(power, precision.eps * noise_var + precision.tiny).astype(power.dtype)
 
 
 def at_unit_power(scsi: Scsi, noise_var: ArrayLike) -> tuple[Scsi, Float[Array, ""]]:

@@ -37,16 +37,22 @@ class DelayProfile(NamedTuple):
 
     def spectrum(self, size: int) -> Float[Array, " delay"]:
         """The power on a grid of ``size`` delays over the symbol."""
-        centre = wrapped(jnp.arange(size, dtype=self.spreads.dtype) / size - self.origin)
-        early, late = (
-            jnp.exp(-jnp.maximum((centre + half / size) / self.spreads[:, None], 0))
-            for half in (-0.5, 0.5)
-        )
-        return jnp.sum(jnp.abs(early - late) * self._weights, axis=0)
+        return jnp.sum(exponential_spectra(self.origin, self.spreads, size) * self._weights, axis=0)
 
     @property
     def _weights(self) -> Float[Array, "part 1"]:
         return jnp.asarray(GENERIC_WEIGHTS[:, None], self.spreads.dtype)
+
+
+def exponential_spectra(
+    origin: Float[Array, ""], spreads: Float[Array, " part"], size: int
+) -> Float[Array, "part delay"]:
+    """The power of each exponential profile on a grid of ``size`` delays over the symbol."""
+    centre = wrapped(jnp.arange(size, dtype=spreads.dtype) / size - origin)
+    early, late = (
+        jnp.exp(-jnp.maximum((centre + half / size) / spreads[:, None], 0)) for half in (-0.5, 0.5)
+    )
+    return jnp.abs(early - late)
 
 
 def generic_profile(

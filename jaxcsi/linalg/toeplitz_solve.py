@@ -46,8 +46,9 @@ def solve_factored(factor: Float[Array, "sample sample"], y: Bins) -> Bins:
     return cho_solve((factor, True), y.reshape(-1, len(factor)).T).T.reshape(y.shape)
 
 
-def solve_each(comb: Comb, columns: Columns, noise_var: Float[Array, ""], y: Bins) -> Bins:
+def solve_each(comb: Comb, columns: Columns, noise_var: Float[Array, "#system"], y: Bins) -> Bins:
     """The solution of each system, as exactly as a Wiener filter needs it."""
+    noise_var = jnp.broadcast_to(noise_var, len(columns))
     factor = functools.partial(_factor_each, comb, columns, noise_var, y)
     if comb.samples.size <= _LARGEST_FACTORED:
         return factor()
@@ -59,7 +60,7 @@ def _factor_one(comb: Comb, column: Array, noise_var: Array, y: Bins) -> Bins:
 
 
 def _factor_each(comb: Comb, columns: Columns, noise_var: Array, y: Bins) -> Bins:
-    return map_items(lambda one: _factor_one(comb, one[0], noise_var, one[1]), (columns, y))
+    return map_items(lambda one: _factor_one(comb, *one), (columns, noise_var, y))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -69,7 +70,7 @@ def _iterate_each(comb: Comb, columns: Columns, noise_var: Array, y: Bins) -> Bi
     def finish(state: tuple[Array, Array]) -> tuple[Array, Array]:
         z, solved = state
         system = jnp.argmin(solved)
-        exact = _factor_one(comb, columns[system], noise_var, y[system])
+        exact = _factor_one(comb, columns[system], noise_var[system], y[system])
         return z.at[system].set(exact), solved.at[system].set(True)
 
     iterated = _iterate(comb, columns, noise_var, y)

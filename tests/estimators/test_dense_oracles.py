@@ -42,8 +42,8 @@ class Slot:
         self.y += np.sqrt(NOISE_VAR) * oracle.complex_normal(rng, *self.y.shape)
         self.lag = np.subtract.outer(np.arange(self.size), np.arange(self.size))
 
-    def run(self, name):
-        link, estimator = self.link, ESTIMATORS[name]()
+    def run(self, name, **options):
+        link, estimator = self.link, ESTIMATORS[name](**options)
         y = self.y.reshape(len(self.y), *link.channel_shape[1:])
         step = jax.jit(lambda s, y: estimator.apply(link, estimator.prepare(link, s, NOISE_VAR), y))
         return np.reshape(step(self.scsi, y), (link.dmrs.num_users, self.size, -1))
@@ -160,7 +160,7 @@ def test_lmmse(link, form):
     expected = [weight @ np.vstack(slot.y) for weight in slot.wiener(covariances, NOISE_VAR)]
 
     with tuned_for(form):
-        np.testing.assert_allclose(slot.run("lmmse"), expected, atol=TOLERANCE)
+        np.testing.assert_allclose(slot.run("lmmse", antenna_stage=False), expected, atol=TOLERANCE)
 
 
 @links_and_forms
@@ -194,7 +194,8 @@ def test_sa_joint(link, form):
             expected[user] += np.outer(weight @ np.vstack(slot.y) @ beam.conj(), beam)
 
     with tuned_for(form):
-        np.testing.assert_allclose(slot.run("sa-joint"), expected, atol=TOLERANCE)
+        actual = slot.run("sa-joint", measure_interference=False)
+    np.testing.assert_allclose(actual, expected, atol=TOLERANCE)
 
 
 @links_and_forms

@@ -84,8 +84,8 @@ class EmAmp:
         delays, *axes = map(atoms.search_grid, shape, self.oversampling)
         # In the real basis of the rows and of the columns, the beams are real.
         observed = _in_basis(to_real_basis, blocks.h).reshape(shape[0], -1)
-        cycles = (jnp.asarray(axis, observed.real.dtype) for axis in axes)
-        beams = jnp.kron(*map(real_tone, cycles, shape[1:])).T
+        grids = (jnp.asarray(axis, observed.real.dtype) for axis in axes)
+        beams = jnp.kron(*map(real_tone, grids, shape[1:])).T
         # Atoms have entries of unit size, so a coefficient is a path's gain.
         noise_var = jnp.maximum(blocks.noise_var, _LEAST)
 
@@ -129,9 +129,7 @@ def _in_basis(
     return change(change(x, -2), -1)
 
 
-def _times_real(
-    x: Complex[Array, "m k"], matrix: Float[np.ndarray, "k n"]
-) -> Complex[Array, "m n"]:
+def _times_real(x: Complex[Array, "m k"], matrix: Float[Array, "k n"]) -> Complex[Array, "m n"]:
     return join(split(x, 0) @ matrix, 0)
 
 

@@ -84,7 +84,7 @@ class IdealBound:
         """Fit the gains and rebuild each user's channel."""
         covers = link.dmrs.covers
         y_ls = despread_time(link.dmrs, y).reshape(len(covers.members), -1, link.array.size)
-        peak = jnp.maximum(jnp.abs(y_ls).max(), jnp.finfo(y.dtype).tiny)
+        peak = jnp.maximum(jnp.abs(y_ls).max(), jnp.finfo(y.dtype).tiny ** 0.5)
         level = jnp.sqrt(squared_magnitude(y_ls / peak).mean() + jnp.finfo(y.dtype).eps) * peak
         level = jax.lax.stop_gradient(level)
 

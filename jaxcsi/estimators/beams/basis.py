@@ -11,7 +11,8 @@ from jaxtyping import Array, Complex
 from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import Received
-from jaxcsi.linalg.real_form import complex_matmul
+from jaxcsi.linalg.eig import eigh
+from jaxcsi.linalg.real_form import complex_matmul, from_real_basis, real_form
 from jaxcsi.link import Link
 
 Beams = Complex[Array, "cover antenna beam"]
@@ -23,6 +24,17 @@ def beams_from(link: Link, vertical: Complex[Array, "cover row beam"]) -> Beams:
     cycles = np.outer(np.arange(columns) - (columns - 1) / 2, np.arange(columns)) / columns
     horizontal = jnp.asarray(np.exp(2j * np.pi * cycles) / columns**0.5, vertical.dtype)
     return jax.vmap(lambda basis: jnp.kron(basis, horizontal))(vertical)
+
+
+def symmetric_vertical(
+    covariance: Complex[Array, "cover row row"],
+) -> Complex[Array, "cover row beam"]:
+    """Vertical beams that reversal conjugates, for covariances of about unit power."""
+    rows = covariance.shape[-1]
+    # Where the covariance leaves the choice open, a slight leaning gives slowly turning beams.
+    leaning = jnp.asarray(1e-3 * (np.eye(rows, k=1) + np.eye(rows, k=-1)), covariance.dtype)
+    symmetric = (covariance + covariance[:, ::-1, ::-1].conj()) / 2 + leaning
+    return from_real_basis(jax.vmap(eigh)(real_form(symmetric))[1].astype(leaning.dtype), axis=1)
 
 
 @full_precision

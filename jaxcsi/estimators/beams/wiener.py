@@ -5,10 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Complex, Float
 
-from jaxcsi.dmrs.config import Dmrs
-from jaxcsi.estimators.base import Channels, Scalar
+from jaxcsi.estimators.base import Channels
 from jaxcsi.estimators.beams.basis import Beams
 from jaxcsi.estimators.beams.delay_grid import (
     member_turns,
@@ -17,59 +16,72 @@ from jaxcsi.estimators.beams.delay_grid import (
     sum_over_teeth,
     to_correlation,
 )
-from jaxcsi.estimators.prior import code_turn, sum_over_cover
-from jaxcsi.linalg.comb import Bins, from_bins, to_bins
+from jaxcsi.estimators.prior import Index, code_turn, sum_over_cover
+from jaxcsi.linalg.comb import from_bins, to_bins
 from jaxcsi.linalg.real_form import complex_matmul, symmetric_matmul
 from jaxcsi.linalg.toeplitz_solve import solve_each
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
 
-Index = Int[Array, ""]
+# Gives, for a user and its cover, the spectrum of ``R_ub`` with the user's code.
+SpectrumOf = Callable[[Index, Index], Float[Array, "#beam delay"]]
 
 
 def filter_beams(
     link: Link,
     beams: Beams,
-    spectrum: Float[Array, "user beam delay"],
-    noise_var: Scalar,
+    spectrum: SpectrumOf,
+    noise_var: Float[Array, "#cover #beam"],
     y_beam: Complex[Array, "cover beam pilot"],
     symmetric: bool = False,
 ) -> Channels:
     """``h_ub = R_ub P^T C_u^H (sum_k C_k P R_kb P^T C_k^H + noise_var I)^-1 y_b`` in each beam.
 
-    ``spectrum`` is that of ``R_ub`` as the cover receives it, with the user's code. For
-    ``symmetric`` see :func:`to_channels`.
+    For ``symmetric`` see :func:`to_channels`.
     """
-    dmrs = link.dmrs
-    received = map_items(
-        lambda cover: to_correlation(dmrs, sum_over_cover(link, spectrum, cover)),
-        jnp.arange(len(y_beam)),
-    )
-    z = solve_beams(dmrs, received, noise_var, to_bins(pilot_comb(dmrs), y_beam))
-    return to_channels(link, lambda user, cover: spectrum[user], z, beams, symmetric)
+    dmrs, comb = link.dmrs, pilot_comb(link.dmrs)
+
+    def received(cover: Index) -> Complex[Array, "beam lag"]:
+        return to_correlation(dmrs, sum_over_cover(link, lambda user: spectrum(user, cover), cover))
+
+    systems = map_items(received, jnp.arange(len(y_beam))).reshape(-1, dmrs.num_subcarriers)
+    noise_var = jnp.broadcast_to(noise_var, y_beam.shape[:2]).ravel()
+    z = solve_each(comb, systems, noise_var, to_bins(comb, y_beam.reshape(len(systems), -1)))
+    z = from_bins(z).reshape(y_beam.shape)
+    return to_channels(link, spectrum, z, beams, symmetric).reshape(link.channel_shape)
 
 
-def solve_beams(
-    dmrs: Dmrs, received: Complex[Array, "cover beam lag"], noise_var: Scalar, y: Bins
-) -> Complex[Array, "cover beam pilot"]:
-    """``z_b = (P R_b P^T + noise_var I)^-1 y_b``, for the correlation that each beam receives."""
-    systems = received.reshape(-1, dmrs.num_subcarriers)
-    z = solve_each(pilot_comb(dmrs), systems, noise_var, y.reshape(-1, *y.shape[2:]))
-    return from_bins(z.reshape(y.shape))
+def filter_snapshots(
+    link: Link,
+    beams: Beams,
+    spectrum: SpectrumOf,
+    shares: Float[Array, "snapshot user"],
+    noise_var: Float[Array, "cover beam"],
+    y_beam: Complex[Array, "snapshot cover beam pilot"],
+) -> Complex[Array, "snapshot user subcarrier row column"]:
+    """:func:`filter_beams` in symmetric beams, with each user's share of the spectrum."""
+
+    def of_snapshot(snapshot: tuple[Array, Array]) -> Channels:
+        share, y = snapshot
+        return filter_beams(
+            link, beams, lambda user, cover: share[user] * spectrum(user, cover), noise_var, y, True
+        )
+
+    return map_items(of_snapshot, (shares, y_beam))
 
 
 def to_channels(
     link: Link,
-    spectrum: Callable[[Index, Index], Float[Array, "#beam delay"]],
+    spectrum: SpectrumOf,
     z: Complex[Array, "cover beam pilot"],
     beams: Beams | None = None,
     symmetric: bool = False,
-) -> Channels:
+) -> Complex[Array, "user subcarrier antenna"]:
     """``R_ub P^T C_u^H z_b`` on the antennas.
 
     Args:
         link: The receiver's set-up.
-        spectrum: Gives that of ``R_ub``, with the code, for a user and its cover.
+        spectrum: That of ``R_ub``.
         z: The whitened pilots.
         beams: Without them, each antenna is one.
         symmetric: Whether reversing a beam conjugates it, which halves the arithmetic.
@@ -92,4 +104,4 @@ def to_channels(
             return symmetric_matmul(h, beams[cover])
         return complex_matmul(h.T, beams[cover].T)
 
-    return map_items(of_user, jnp.arange(dmrs.num_users)).reshape(link.channel_shape)
+    return map_items(of_user, jnp.arange(dmrs.num_users))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import full_precision
-from jaxcsi.estimators.beams.basis import Beams, beams_from
+from jaxcsi.estimators.beams.basis import Beams, beams_from, symmetric_vertical
 from jaxcsi.estimators.prior import (
     at_unit_power,
     first_arrival_s,
@@ -18,7 +18,6 @@ from jaxcsi.estimators.prior import (
 from jaxcsi.estimators.profile import CYCLIC_PREFIX, DelayProfile, generic_profile, wrapped
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.phasor import faded_tones
-from jaxcsi.linalg.real_form import from_real_basis, real_form
 from jaxcsi.link import Link
 from jaxcsi.paths import line_steering
 from jaxcsi.scsi.records import Scsi
@@ -91,20 +90,12 @@ class BeamPaths(NamedTuple):
 
 @full_precision
 def beam_paths(link: Link, scsi: Scsi) -> tuple[Beams, BeamPaths]:
-    """Each cover's beams, and each user's paths in them, scaled so that the mean user has power 1.
-
-    Beams are DFT columns horizontally, and vertically the eigenvectors of the cover's paths. These
-    differ little in elevation, so one or two eigenvectors hold nearly all of their power. The
-    phase counts from the middle of the array, so reversing a beam conjugates it.
-    """
+    """Each cover's beams, and each user's paths in them. The mean user has power 1."""
     rows = link.array.rows
     scsi = jax.vmap(lambda user: _without_noise_paths(link, user))(at_unit_power(scsi, 0)[0])
     a_v = jax.vmap(lambda cosine: line_steering(cosine, rows))(scsi.paths.cos_vertical)
     covariance = sum_over_covers(link, (a_v * scsi.paths.power[:, None]) @ a_v.conj().mT)
-    # Where the paths leave the choice open, a slight leaning gives slowly turning beams.
-    leaning = 1e-3 * (np.eye(rows, k=1) + np.eye(rows, k=-1))
-    real_vertical = jnp.linalg.eigh(real_form(covariance + jnp.asarray(leaning, a_v.dtype)))[1]
-    vertical = from_real_basis(real_vertical.astype(a_v.dtype), axis=1)
+    vertical = symmetric_vertical(covariance)
     vertical_gain = squared_magnitude(vertical[link.dmrs.covers.of_user].conj().mT @ a_v)
     in_beams = jax.vmap(lambda *user: _in_beams(link, *user))(scsi, vertical_gain)
     return beams_from(link, vertical), in_beams

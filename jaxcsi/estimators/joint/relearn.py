@@ -6,7 +6,6 @@ that it implies and ``phi`` a delay's steering vector, the slot enters through
 ``s = phi^H C^-1 phi`` and ``q_b = |phi^H C^-1 y_b|^2``.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -33,8 +32,8 @@ _MOMENTUM = 0.5
 _REACH = 1.6
 # An update counts no ratio above this, so that no delay's power overshoots by far.
 _LARGEST_RATIO = 10.0
-# A cover is taken to have no late paths if they hold less than this share of its scattered power.
-_QUIET = 0.01
+# The least power of a delay, so that ratios of spectra exist.
+LEAST_POWER = 1e-12
 
 
 class Evidence(NamedTuple):
@@ -42,12 +41,10 @@ class Evidence(NamedTuple):
 
     Attributes:
         gamma: The spectrum, as a mean over the beams.
-        bound: ``1 / s``, the most power that a delay could hold, noise included.
         seen: ``q_b / s``, the power that each beam shows over what ``gamma`` predicts.
     """
 
     gamma: Spectrum
-    bound: Spectrum
     seen: Float[Array, "beam delay"]
 
 
@@ -60,67 +57,34 @@ def relearn(
     dmrs: Dmrs,
     start: Spectrum,
     plausible: Spectrum,
-    stored: Spectrum,
     noise_var: Scalar,
-    y_beam: Bins,
+    y_beam: Complex[Array, "snapshot beam pilot"],
     updates: int,
 ) -> Evidence:
-    """Update ``gamma *= mean_b q_b / ((1 + e) s + 1 / (M plausible))`` so many times.
+    """Update ``gamma *= mean_b q_b / (s + 1 / (M plausible))`` so many times.
 
-    For ``e = 0`` the fixed point is the most probable ``gamma`` under an exponential prior of mean
-    ``plausible``, with the ``M`` beams as snapshots; ``e`` is :func:`_alias_penalty`.
-    It spares a delay's power up to ``stored``, the share of ``plausible`` from the database.
-    Longer steps and momentum shorten the way there.
+    With the beams of all snapshots as ``M`` independent draws, the log-likelihood has the slope
+    ``M (mean_b q_b - s)`` in ``gamma``. An exponential prior of mean ``plausible`` adds
+    ``-1 / plausible``, so the fixed point is the most probable ``gamma``. Longer steps and momentum
+    shorten the way there.
     """
     # Below this, s and q are rounding errors, and gamma stays put.
     resolution = rounding.INVERSE_SUM(start) * dmrs.num_pilots / noise_var
-    penalty = _alias_penalty(dmrs, plausible, start.sum())
+    y = to_bins(pilot_comb(dmrs), y_beam.reshape(-1, dmrs.num_pilots))
 
     def update(_count: int, last: tuple[Spectrum, Spectrum]) -> tuple[Spectrum, Spectrum]:
         gamma, last_move = last
-        s, z = _whiten(dmrs, gamma, noise_var, y_beam)
+        s, z = _whiten(dmrs, gamma, noise_var, y)
         q = _mean_power(dmrs, z, gamma)
-        e = penalty(gamma) * gamma / (gamma + stored + jnp.finfo(gamma.dtype).tiny)
-        cost = (1 + e) * (s + resolution) + 1 / (len(y_beam) * plausible)
+        cost = s + resolution + 1 / (len(y) * plausible)
         move = _STEP * jnp.log(jnp.minimum((q + resolution) / cost, _LARGEST_RATIO))
         move += jnp.clip(_MOMENTUM * last_move, jnp.minimum(move, 0), jnp.maximum(move, 0))
-        return gamma * jnp.exp(move), move
+        return jnp.maximum(gamma * jnp.exp(move), LEAST_POWER), move
 
     gamma, _ = jax.lax.fori_loop(0, updates, update, (start, jnp.zeros_like(start)))
-    s, z = _whiten(dmrs, gamma, noise_var, y_beam)
-    bound = 1 / (s + resolution)
-    q = squared_magnitude(over_delays(dmrs, from_bins(z), gamma.size))
-    return Evidence(gamma, bound, q * bound)
-
-
-def scattered_share(dmrs: Dmrs, gamma: Spectrum) -> Scalar:
-    """The share of a cover's power beyond one resolved delay, its strongest, for each user."""
-    points = dmrs.covers.members.shape[1] * (gamma.size // dmrs.num_subcarriers)
-    total = jnp.maximum(gamma.sum(), jnp.finfo(gamma.dtype).tiny)
-    return jnp.maximum(
-        1 - jax.lax.top_k(gamma, points)[0].sum() / total, jnp.finfo(gamma.dtype).eps
-    )
-
-
-def _alias_penalty(
-    dmrs: Dmrs, plausible: Spectrum, power: Scalar
-) -> Callable[[Spectrum], Spectrum]:
-    """From ``gamma``, a weight of up to 1 against late delays that alias more plausible ones.
-
-    On the pilots, two users' paths from one direction look like one late path, whose ``q`` is
-    then up to ``2 s``. The weight vanishes if the cover has power at those late delays that alias
-    nothing likely, where a path can only be real.
-    """
-    period = pilot_comb(dmrs).period
-    with_aliases = plausible.reshape(period, -1).mean(axis=0)
-    unlikely = jnp.maximum(1 - plausible / jnp.tile(with_aliases, period), 0)
-    late = jnp.tile(with_aliases < jnp.median(with_aliases), period)
-
-    def penalty(gamma: Spectrum) -> Spectrum:
-        quiet = _QUIET * power * scattered_share(dmrs, gamma)
-        return unlikely / (1 + jnp.sum(gamma * late) / quiet)
-
-    return penalty
+    s, z = _whiten(dmrs, gamma, noise_var, y)
+    q = squared_magnitude(over_delays(dmrs, from_bins(z).reshape(y_beam.shape), gamma.size))
+    return Evidence(gamma, q.mean(axis=0) / (s + resolution))
 
 
 def _whiten(dmrs: Dmrs, gamma: Spectrum, noise_var: Scalar, y: Bins) -> tuple[Spectrum, Bins]:

@@ -5,19 +5,39 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jaxcsi._tracing import check_range, settings
-from jaxcsi.estimators.base import Channels, DatabaseUse, Received, Scalar
-from jaxcsi.estimators.beams.basis import Beams, into_beams
-from jaxcsi.estimators.beams.delay_grid import pilot_comb, to_correlation
-from jaxcsi.estimators.beams.wiener import Index, solve_beams, to_channels
+from jaxcsi.dmrs.despread import despread_time
+from jaxcsi.estimators.base import DatabaseUse, Scalar
+from jaxcsi.estimators.beams.basis import (
+    Beams,
+    beams_from,
+    into_beams,
+    row_covariance,
+    symmetric_vertical,
+)
+from jaxcsi.estimators.beams.noise import relative_noise
+from jaxcsi.estimators.beams.wiener import filter_snapshots
+from jaxcsi.estimators.joint.aliases import SPREADS, over_aliases, resolve_aliases
 from jaxcsi.estimators.joint.beam_paths import beam_paths
-from jaxcsi.estimators.joint.relearn import Spectrum, relearn, updates_for
-from jaxcsi.estimators.joint.sharing import database_weight, share_out
-from jaxcsi.estimators.prior import sum_over_cover, sum_over_covers
-from jaxcsi.estimators.profile import CYCLIC_PREFIX, generic_profile
-from jaxcsi.linalg.comb import to_bins
+from jaxcsi.estimators.joint.relearn import LEAST_POWER, Spectrum, relearn, updates_for
+from jaxcsi.estimators.joint.sharing import (
+    Spectra,
+    database_weight,
+    leaning,
+    share_out,
+    with_neighbours,
+)
+from jaxcsi.estimators.pooling import (
+    Estimates,
+    SlotEstimator,
+    Snapshots,
+    learning_weights,
+    snapshot_shares,
+)
+from jaxcsi.estimators.prior import Index, as_unit, sum_over_cover, sum_over_covers
+from jaxcsi.estimators.profile import exponential_spectra, generic_profile
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
@@ -27,10 +47,10 @@ from jaxcsi.scsi.records import Scsi
 _OVERSAMPLING = 4
 # How far above the prior a delay's power may plausibly lie: one cluster on one point of the grid.
 _CONCENTRATION = 100.0
+# Without a database, this share of the power starts evenly on all aliases of its delay.
+_START_ON_ALIASES = 0.3
 # Learning assumes no better SNR than this, where single precision still resolves its statistics.
 _MAX_LEARNING_SNR = 1e3
-# The least power of a delay, so that ratios of spectra exist.
-_LEAST_POWER = 1e-12
 # The least share of the received power that is taken for signal.
 _LEAST_SIGNAL = 1e-3
 
@@ -43,6 +63,8 @@ class Start(NamedTuple):
         trusted: Each user's delay spectrum in each of them, as the database has it.
         doubted: What each user has in every beam besides, in case the database is wrong.
         generic: The generic profiles of each cover's users.
+        parts: The same for each exponential profile of ``aliases.SPREADS``.
+        in_beam: Each cover's power in each beam.
         known: The share of each cover's power that lies on paths of the database.
         noise_var: The noise on a pilot, at the slot's own scale.
     """
@@ -51,12 +73,14 @@ class Start(NamedTuple):
     trusted: Float[Array, "user beam delay"]
     doubted: Float[Array, "user 1 delay"]
     generic: Float[Array, "cover delay"]
+    parts: Float[Array, "cover part delay"]
+    in_beam: Float[Array, "cover beam"]
     known: Float[Array, " cover"]
     noise_var: Scalar
 
 
 @settings
-class SaAdaptive:
+class SaAdaptive(SlotEstimator):
     """Starts from the prior of :class:`SaJoint`, fits it to the slot, then filters each beam.
 
     The slot tells at which delays and in which beams a cover has power; the prior only tells
@@ -64,14 +88,20 @@ class SaAdaptive:
 
     Attributes:
         rounds: How far to learn the delay spectrum, in plain updates. With momentum, about two
-            thirds as many are run.
+            thirds as many are run, so neighbouring values can coincide: 2 and 3 both run two.
         doubt: Share of each user's power that starts on the generic profile, in case the
             database is wrong.
+        whole_slot: Whether to learn one prior from all of a slot's occasions and polarisations,
+            and to pool the occasions as far as each user's channel holds still.
+        measure_interference: Whether to measure in the slot how the noise differs between the
+            beams, as that from a neighbouring cell does.
     """
 
     database: ClassVar[DatabaseUse] = "optional"
     rounds: int = 14
     doubt: float = 0.01
+    whole_slot: bool = True
+    measure_interference: bool = True
 
     def __post_init__(self) -> None:
         check_range("rounds", self.rounds, 0, 1000)
@@ -86,49 +116,97 @@ class SaAdaptive:
         code_delay = np.asarray(-dmrs.cyclic_shift / dmrs.code_period, power.dtype)
         # If the database is wrong, a user may be on time however late its stored paths begin.
         origin = jnp.minimum(paths.unseen.origin, 0) + code_delay
-        generic = jax.vmap(lambda at: generic_profile(at, CYCLIC_PREFIX).spectrum(size))(origin)
+        generic = jax.vmap(lambda at: generic_profile(at).spectrum(size))(origin)
+        spreads = jnp.asarray(SPREADS, power.dtype)
+        parts = jax.vmap(lambda at: exponential_spectra(at, spreads, size))(origin)
         paths = paths.delayed(link, code_delay)
         trusted = map_items(lambda user: scale * user.spectrum(link, size), paths)
-        doubted = (self.doubt * scale * power[:, None] * generic + _LEAST_POWER)[:, None]
-        generic, on_paths, total = (
-            sum_over_covers(link, x) for x in (generic, scale * paths.path_power, scale * power)
-        )
-        known = on_paths / (total + _LEAST_POWER)
-        return Start(beams, trusted, doubted, generic, known, noise_var / dmrs.num_symbols)
+        doubted = (self.doubt * scale * power[:, None] * generic + LEAST_POWER)[:, None]
+        in_beam = scale * (paths.power.sum(axis=-1) + paths.unseen_power[:, None]) + LEAST_POWER
+        by_user = generic, parts, in_beam, scale * paths.path_power
+        generic, parts, in_beam, on_paths = (sum_over_covers(link, x) for x in by_user)
+        # Rounding must not take this outside the range of a share.
+        known = jnp.minimum(on_paths / in_beam.mean(axis=1), 1)
+        pilot_noise = noise_var / dmrs.num_symbols
+        return Start(beams, trusted, doubted, generic, parts, in_beam, known, pilot_noise)
 
-    def apply(self, link: Link, state: Start, y: Received) -> Channels:
-        """Learn from one slot and filter it; see :class:`Estimator`."""
-        dmrs, y_beam = link.dmrs, into_beams(link, state.beams, y)
+    def _filter(self, link: Link, state: Start, y: Snapshots) -> Estimates:
+        dmrs, y_ls = link.dmrs, jax.vmap(lambda y: despread_time(link.dmrs, y), out_axes=1)(y)
 
         # Work at unit power per user, as received: the database's own scale may be wrong too.
-        per_user = len(y_beam) / dmrs.num_users
-        scale = jnp.maximum(per_user * squared_magnitude(y_beam).mean(), jnp.finfo(y.dtype).tiny)
-        noise_var = state.noise_var / scale
-        signal = jnp.maximum(1 - per_user * noise_var, _LEAST_SIGNAL)
-        learning_noise = jnp.maximum(noise_var, 1 / _MAX_LEARNING_SNR)
-        y_bins, updates = to_bins(pilot_comb(dmrs), y_beam), updates_for(self.rounds)
+        per_user = len(y_ls) / dmrs.num_users
+        scale = as_unit(per_user * squared_magnitude(y_ls).mean(), state.noise_var)
+        beams = _beams(link, state, y_ls * jax.lax.rsqrt(scale))
+        y_beam = jax.vmap(lambda y: into_beams(link, beams, y))(y)
+        pilots, noise_var = (
+            y_beam * jax.lax.rsqrt(scale),
+            (state.noise_var / scale).astype(scale.dtype),
+        )
 
-        def learn(cover: Index) -> tuple[Float[Array, "beam delay"], Spectrum, Array]:
-            """The factors on the whole prior and on its trusted part, and the new correlation."""
-            trusted, known = sum_over_cover(link, state.trusted, cover), state.known[cover]
-            start = trusted + sum_over_cover(link, state.doubted, cover)
-            prior = signal * start
-            pooled = prior.mean(axis=0)
-            plausible = _CONCENTRATION * (pooled + signal * state.generic[cover])
-            stored = _CONCENTRATION * signal * known * trusted.mean(axis=0)
-            pilots = y_bins[cover] * jax.lax.rsqrt(scale)
-            evidence = relearn(dmrs, pooled, plausible, stored, learning_noise, pilots, updates)
-            kept = known * database_weight(pooled, evidence, learning_noise, dmrs.num_pilots)
-            learned = (1 - kept) * share_out(link, prior, known, evidence, learning_noise)
-            received = to_correlation(dmrs, learned + signal * kept * trusted)
-            return learned / start, signal * kept, received
+        noise = jnp.ones(y_beam.shape[1:3], scale.dtype)
+        if self.measure_interference:
+            noise = relative_noise(dmrs, pilots, noise_var)
+        shares = snapshot_shares(dmrs, pilots, noise_var, noise)
+        weights, in_mix = learning_weights(dmrs, shares)
+        # Quiet beams tell best how far the received power is from the prior's.
+        excess = squared_magnitude(pilots).mean(axis=(0, 3)) / noise - noise_var
+        signal = jnp.maximum(excess.sum() / (state.in_beam / noise).sum(), _LEAST_SIGNAL)
+        level = signal * in_mix
 
-        learned, kept, received = map_items(learn, jnp.arange(len(y_beam)))
-        z = solve_beams(dmrs, received, noise_var, y_bins)
+        def learn(cover: Index) -> tuple[Spectra, Spectrum]:
+            """In beams that are scaled to the same noise, of snapshots scaled by their weights."""
+            gain = 1 / noise[cover, :, None]
+            prior = gain * sum_over_cover(
+                link, lambda user: level[user] * (state.trusted[user] + state.doubted[user]), cover
+            )
+            y = pilots[:, cover] * jnp.sqrt(weights[:, cover, None, None] * gain)
+            return self._learn(link, state, cover, prior, level.mean(), noise_var, noise[cover], y)
 
-        def spectrum(user: Index, cover: Index) -> Float[Array, "beam delay"]:
+        learned, kept = map_items(learn, jnp.arange(len(y_ls)))
+
+        def spectrum(user: Index, cover: Index) -> Spectra:
             # Users share each delay and beam as they do in the prior.
             trusted, doubted = state.trusted[user], state.doubted[user]
-            return learned[cover] * (trusted + doubted) + kept[cover] * trusted
+            return signal * (learned[cover] * (trusted + doubted) + kept[cover] * trusted)
 
-        return to_channels(link, spectrum, z, state.beams, symmetric=True)
+        return filter_snapshots(link, beams, spectrum, shares, noise_var * noise, y_beam)
+
+    def _learn(
+        self,
+        link: Link,
+        state: Start,
+        cover: Index,
+        prior: Spectra,
+        level: Scalar,
+        noise_var: Scalar,
+        noise: Float[Array, " beam"],
+        y: Complex[Array, "snapshot beam pilot"],
+    ) -> tuple[Spectra, Spectrum]:
+        """The factors on a cover's whole prior and on its trusted part."""
+        dmrs, pooled, known = link.dmrs, prior.mean(axis=0), state.known[cover]
+        user_power = level * jnp.mean(1 / noise)
+        noise_var = jnp.maximum(noise_var, user_power / _MAX_LEARNING_SNR)
+        start, plausible = pooled, _CONCENTRATION * (pooled + user_power * state.generic[cover])
+        in_pairs = dmrs.dmrs_type == 2  # single pilots cannot tell aliases apart at all
+        if in_pairs:
+            # The prior has its say among the aliases afterwards, and must not have it twice.
+            start += _START_ON_ALIASES * (1 - known) * over_aliases(pooled)
+            plausible += over_aliases(plausible)
+        evidence = relearn(dmrs, start, plausible, noise_var, y, updates_for(self.rounds))
+        evidence = evidence._replace(seen=with_neighbours(link.array, evidence.seen, noise))
+        if in_pairs:
+            evidence = resolve_aliases(evidence, pooled, known, state.parts[cover])
+
+        on_path = noise_var / dmrs.num_pilots
+        learned = share_out(prior, known, evidence, leaning(y, noise_var), on_path)
+        kept = known * database_weight(pooled, evidence.gamma, on_path / link.array.size**0.5)
+        return (1 - kept) * learned / prior, kept
+
+
+def _beams(
+    link: Link, state: Start, y_ls: Complex[Array, "cover snapshot pilot row column"]
+) -> Beams:
+    """The database's beams, or the slot's own for a cover whose prior is the same in all beams."""
+    covariance = jax.vmap(row_covariance)(y_ls) / y_ls[0, :, :, 0].size
+    own = beams_from(link, symmetric_vertical(covariance))
+    return jnp.where(state.known[:, None, None] > 0, state.beams, own)

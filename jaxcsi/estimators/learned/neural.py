@@ -157,8 +157,9 @@ def _features(
 ) -> Float[Array, "user row column delay feature"]:
     """Logarithms of the slot's powers over the noise, and where each delay lies."""
     dmrs, grid, noise = link.dmrs, DelayGrid(link.dmrs.num_subcarriers), _noise_density(link, slot)
-    generic = Lmmse().prepare(link, unknown_scsi(jnp.ones(dmrs.num_users)), noise_var)
-    first = slot.in_beams(link, Lmmse().apply(link, generic, y))
+    lmmse = Lmmse(antenna_stage=False)
+    generic = lmmse.prepare(link, unknown_scsi(jnp.ones(dmrs.num_users)), noise_var)
+    first = slot.in_beams(link, lmmse.apply(link, generic, y))
     first = first.reshape(dmrs.num_users, link.array.rows, link.array.columns, -1)
     decoded = remove_code(dmrs, slot.y_beam[dmrs.covers.of_user].mT).mT
     pilots = dmrs.num_groups * periodogram(decoded, dmrs.pilot_offsets, grid.size)

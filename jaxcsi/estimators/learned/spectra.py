@@ -19,7 +19,7 @@ from jaxcsi.estimators.beams.basis import Beams, beams_from, into_beams, row_cov
 from jaxcsi.estimators.beams.delay_grid import grid_size, to_spectrum
 from jaxcsi.estimators.beams.wiener import filter_beams
 from jaxcsi.estimators.periodogram import Samples, hann, periodogram
-from jaxcsi.estimators.prior import with_code
+from jaxcsi.estimators.prior import as_unit, with_code
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.linalg.real_form import complex_matmul
 from jaxcsi.link import Link
@@ -97,7 +97,7 @@ def wiener_estimate(
 ) -> Channels:
     """One Wiener filter for each beam, joint over a cover's users."""
     spectrum = to_spectrum(with_code(link, correlation.astype(y_beam.dtype)), grid_size(link.dmrs))
-    return filter_beams(link, beams, spectrum, noise_var, y_beam)
+    return filter_beams(link, beams, lambda user, cover: spectrum[user], noise_var, y_beam)
 
 
 class BeamSlot(NamedTuple):
@@ -130,7 +130,7 @@ def beam_slot(link: Link, y: Received, noise_var: Scalar) -> BeamSlot:
     received = squared_magnitude(y_ls).mean()
     # The estimate of a power cannot fall below its own standard error.
     signal = jnp.maximum(received - noise_var, received * y_ls.size**-0.5)
-    power = jnp.maximum(signal * len(y_ls) / link.dmrs.num_users, jnp.finfo(y.dtype).tiny)
+    power = as_unit(signal * len(y_ls) / link.dmrs.num_users, noise_var)
     amplitude = jnp.sqrt(power).astype(received.dtype)
     # Eigenvectors have no derivative where their eigenvalues meet.
     beams = beams_of(link, jax.vmap(row_covariance)(jax.lax.stop_gradient(y_ls / amplitude)))

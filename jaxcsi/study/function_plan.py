@@ -137,10 +137,9 @@ class FunctionPlan(Plan):
             try:
                 traced = jax.make_jaxpr(experiment, return_shape=True)
                 jaxpr, outputs = traced(key, dict.fromkeys(floats, number))
-            except (
-                jax.errors.ConcretizationTypeError,
-                jax.errors.TracerArrayConversionError,
-            ) as error:
+            except TypeError as error:
+                if not isinstance(error, jax.errors.JAXTypeError) and "Tracer" not in str(error):
+                    raise
                 raise InputError(
                     f"{self.name} needs the value of a traced number, as in an if, a shape or "
                     "NumPy. Floats are traced, so use jax.numpy and jnp.where, or give whole "

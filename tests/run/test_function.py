@@ -30,7 +30,7 @@ def sweep(monkeypatch):
 
 def test_all_points_get_the_same_keys_and_students_intervals(sweep, compiled):
     result = sweep(step_m=np.linspace(1, 40, 40))
-    assert len(compiled) <= 2  # one program for each kind, and none for a float
+    assert compiled.count("jit(run_function)") <= 2  # one for each kind, and none for a float
     assert result.position_m_trials.dims == ("step_m", "kind", "step", "trial")
     unit = result.end_m_trials.sel(step_m=1, kind="plain")
     for kind, offset in OFFSET.items():

@@ -57,11 +57,11 @@ def test_the_slope_through_vstd_is_that_of_differences():
         differences = [(both(at + step)[0] - both(at - step)[0]) / 2e-5 for step in steps]
         # Central differences err by the square of the step, and by 1e-16 over the step.
         np.testing.assert_allclose(both(at)[1], differences, rtol=1e-4)
-    assert all(slope != 0 for slope in differences)
+    assert np.all(np.array(differences) != 0)
 
 
 def test_a_setup_is_a_pytree_of_its_floats_options_and_weights():
-    setup = jaxcsi.Setup(**KEYS | {"scsi": "ideal", "snr_db": -10})
+    setup = jaxcsi.Setup(**KEYS | {"scsi": "ideal", "snr_db": 0})
     traces = []
 
     @jax.jit
@@ -112,7 +112,7 @@ def test_the_public_stages_make_the_same_trial(trial):
     channels, scsi = jaxcsi.user_channels(setup, trial), jaxcsi.look_up_scsi(setup, trial)
     h_hat = jaxcsi.receive_slot(setup, scsi, jaxcsi.send_slot(setup, channels, trial))
     scores, whole = jaxcsi.score_slot(setup, channels, h_hat, trial), jaxcsi.simulate(setup, trial)
-    assert scores == pytest.approx(whole, abs=ROUNDING)
+    assert jax.tree.map(float, scores) == pytest.approx(jax.tree.map(float, whole), abs=ROUNDING)
     soundings = jaxcsi.sound_cells(setup, trial)
     power = np.mean(abs(np.asarray(soundings.h)) ** 2, axis=(1, 2, 3, 4))
     np.testing.assert_allclose(scsi.paths.power[:, 0], power, rtol=1e-5)

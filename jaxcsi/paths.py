@@ -1,13 +1,15 @@
 """Propagation paths, their steering vectors and the correlations they imply.
 
-The array is planar with half-wavelength spacing. Rows run up (+z) and columns along +y, and a
-direction is the pair of cosines that the way towards the source makes with those two axes.
+The array is planar. Rows run up (+z) and columns along +y, and a direction is the pair of cosines
+that the way towards the source makes with those two axes. With another spacing than half a
+wavelength, a "cosine" is the phase step between elements over pi, so nothing else need know it.
 """
 
 import dataclasses
 import re
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi._tracing import check_range, full_precision
@@ -17,11 +19,16 @@ from jaxcsi.linalg.real_form import complex_matmul
 
 # Beyond any array that is built; a larger number is a mistake that would exhaust the memory.
 MAX_ANTENNAS = 4096
+HALF_WAVELENGTH = "0.5x0.5"
+# In wavelengths. A number outside these was surely given in another unit.
+_MIN_SPACING, _MAX_SPACING = 0.1, 10.0
+
+Cosines = TypeVar("Cosines", Array, np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True)
 class PlanarArray:
-    """The base station's array: ``M_v`` rows by ``M_h`` columns, half a wavelength apart.
+    """The base station's array: ``M_v`` rows by ``M_h`` columns.
 
     Rows run up (+z) and columns along +y, so the array faces +x. Antennas are numbered row by row.
 
@@ -59,6 +66,36 @@ def parse_array(text: object) -> PlanarArray:
     if array.size > MAX_ANTENNAS:
         raise InputError(f"array is {array}; the limit is {MAX_ANTENNAS} antennas.")
     return array
+
+
+class ElementSpacing(NamedTuple):
+    """The distances between an array's rows and between its columns, in wavelengths."""
+
+    vertical: float
+    horizontal: float
+
+    def as_seen(self, cos_vertical: Cosines, cos_horizontal: Cosines) -> tuple[Cosines, Cosines]:
+        """The cosines, from -1 to 1, that give the same phase steps at half a wavelength."""
+
+        def seen(cosine: Cosines, spacing: float) -> Cosines:
+            return cosine if spacing == 0.5 else (2 * spacing * cosine + 1) % 2 - 1
+
+        return seen(cos_vertical, self.vertical), seen(cos_horizontal, self.horizontal)
+
+    def __str__(self) -> str:
+        return f"{self.vertical:g}x{self.horizontal:g}"
+
+
+def parse_spacing(text: object) -> ElementSpacing:
+    """A spacing from text such as ``"0.8x0.5"``."""
+    number = r"\s*(\d+\.?\d*|\.\d+)\s*"
+    match = re.fullmatch(rf"{number}[xX*\u00d7]{number}", str(text))
+    if not match or not all(_MIN_SPACING <= float(x) <= _MAX_SPACING for x in match.groups()):
+        raise InputError(
+            f"element_spacing is {text!r}; write vertical x horizontal as text, such as "
+            f'"0.8x0.5", each from {_MIN_SPACING:g} to {_MAX_SPACING:g} wavelengths.'
+        )
+    return ElementSpacing(float(match[1]), float(match[2]))
 
 
 class Paths(NamedTuple):

@@ -54,9 +54,7 @@ def large_scale(
     normal: Float[Array, " parameter"],
 ) -> LargeScale:
     """Step 4: K and the spreads, from independent unit normal values."""
-    lower = np.eye(NUM_FIELDS)
-    lower[np.tril_indices(NUM_FIELDS, -1)] = np.concatenate(scenario.cross_correlation)
-    root = np.linalg.cholesky(lower + np.tril(lower, -1).T).astype(normal.dtype)
+    root = _correlation_root(scenario)[:-1, :-1].astype(normal.dtype)
     carrier_ghz = _table_carrier_ghz(scenario, carrier_hz)
     ds, asd, asa, zsa = (
         [fit.at(carrier_ghz) for fit in pair]
@@ -67,6 +65,12 @@ def large_scale(
     value = mean + deviation * (root * normal).sum(-1)
     caps_deg = np.array(tables.SPREAD_CAPS_DEG, normal.dtype)
     return LargeScale(value[0], 10 ** value[1], jnp.minimum(10 ** value[2:], caps_deg))
+
+
+def shadow_fading_db(scenario: Scenario, normal: Float[Array, " 7"]) -> Float[Array, ""]:
+    """Step 4's shadow fading, from the values that ``large_scale`` takes and then one more."""
+    weight = _correlation_root(scenario)[-1].astype(normal.dtype)
+    return scenario.shadowing.deviation_db * (weight * normal).sum()
 
 
 def urban_clusters(
@@ -85,7 +89,7 @@ def urban_clusters(
     # way, no cluster takes over as the first while a user moves.
     unit_delay = jnp.where(first, 0, -jnp.log(erfc(normal[:, 0] * 0.5**0.5) / 2))
     share = jnp.exp(-unit_delay * (scenario.delay_ratio - 1))
-    share *= 10 ** (-tables.CLUSTER_SHADOWING_DB * normal[:, 1] / 10)
+    share *= 10 ** (-scenario.cluster_shadowing_db * normal[:, 1] / 10)
     share /= share.sum()
     scattered_power = 1 / (1 + 10 ** (spreads.k_db / 10)) if los else jnp.ones((), dtype)
     power = scattered_power * share + jnp.where(first, 1 - scattered_power, 0)
@@ -116,6 +120,8 @@ def urban_clusters(
         offset_deg -= offset_deg[0]
     if scenario.zod_offset_deg is not None:
         offset_deg = offset_deg.at[:, 2].add(scenario.zod_offset_deg(*place_m, carrier_ghz))
+    if scenario.is_indoor:  # Clusters reach an indoor user about the horizon.
+        offset_deg = offset_deg.at[:, 3].add(90 - direct_deg[3])
     cluster_zsd_deg = 3 / 8 * 10 ** scenario.mean_lg_zsd(*place_m)
     azimuth_spreads_deg = scenario.cluster_asd_deg, scenario.cluster_asa_deg
     cluster_ds_s = 1e-9 * jnp.maximum(scenario.cluster_ds_ns.at(carrier_ghz), 0.25)
@@ -160,6 +166,14 @@ def displaced_clusters(clusters: Clusters, uniform: Float[Array, "cluster draw"]
         delay_s=(-mean_delay_s * jnp.log1p(-uniform[:, 0])).at[0].set(0),
         angle_deg=clusters.angle_deg.at[:, :2].add(360 * uniform[:, 1:3]),
     )
+
+
+def _correlation_root(scenario: Scenario) -> Float[np.ndarray, "7 7"]:
+    """Shadow fading comes last, so that the other parameters are the same without it."""
+    rows = *scenario.cross_correlation, scenario.shadowing.cross_correlation
+    lower = np.eye(NUM_FIELDS + 1)
+    lower[np.tril_indices(NUM_FIELDS + 1, -1)] = np.concatenate(rows)
+    return np.linalg.cholesky(lower + np.tril(lower, -1).T)
 
 
 def _table_carrier_ghz(scenario: Scenario, carrier_hz: Float[Array, ""]) -> Float[Array, ""]:

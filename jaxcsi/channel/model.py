@@ -1,67 +1,70 @@
 """The 3GPP TR 38.901 channel as a function of a scene's key and a user's position."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jaxcsi._shapes import check_axes
-from jaxcsi._tracing import check_range, settings
+from jaxcsi._tracing import check_range
 from jaxcsi.channel import clusters as steps
+from jaxcsi.channel import loss
 from jaxcsi.channel.clusters import Clusters
-from jaxcsi.channel.fields import DRAWS_PER_FIELD, SPECTRA, gaussian_fields, travelling_phase
+from jaxcsi.channel.fields import (
+    DRAWS_PER_FIELD,
+    SPECTRA,
+    gaussian_fields,
+    travelling_phase,
+    uniforms,
+)
 from jaxcsi.channel.rays import Rays, subcluster_of_ray
-from jaxcsi.channel.scenarios import PROFILES, TABLES
-from jaxcsi.channel.tables import MACRO, RAY_OFFSETS, RAYS_PER_CLUSTER, Profile, Scenario
-from jaxcsi.errors import InputError, choose
+from jaxcsi.channel.settings import ChannelModel as ChannelModel
+from jaxcsi.channel.settings import environment_of, site_of
+from jaxcsi.channel.states import State, of_present_state, states_at, surroundings_at
+from jaxcsi.channel.tables import (
+    RAY_OFFSETS,
+    RAYS_PER_CLUSTER,
+    SPEED_OF_LIGHT_M_PER_S,
+    USER_HEIGHT_M,
+    Profile,
+    Scenario,
+)
+from jaxcsi.errors import InputError
 from jaxcsi.linalg.magnitude import amplitude
 from jaxcsi.linalg.phasor import cosine, phasor, sine
+from jaxcsi.paths import parse_spacing
 
-SPEED_OF_LIGHT_M_PER_S = 299_792_458.0
-USER_HEIGHT_M = 1.5
 SECTOR_DEG = 120.0
-SCENARIOS = (*TABLES["v16.1"], *PROFILES)
-ELEMENTS = ("isotropic", "38.901")
 
 
-@settings
-class ChannelModel:
-    """Which channel to generate. The mast stands at the origin and its array faces +x.
+class Conditions(NamedTuple):
+    """What lies between the mast and one user.
 
     Attributes:
-        scenario: ``uma-los``, ``uma-nlos``, ``umi-los``, ``umi-nlos``, or ``cdl-a`` to ``cdl-e``.
-        tables: The version of TR 38.901, ``v16.1`` or ``v19.2``.
-        correlation: How the random draws correlate over a distance ``d``: ``smooth`` is
-            ``exp(-(d / D)^2)``, as in QuaDRiGa, and ``exponential`` the TR's ``exp(-d / D)``.
-        element: The base station's element pattern, ``isotropic`` or ``38.901``.
-        delay_spread_s: The RMS delay spread of the clusters and the direct path at every
-            position, or None to draw it from the tables.
-        carrier_hz: From 0.5 to 100 GHz, the range of the TR.
+        line_of_sight: Whether the link has it or, for an indoor user, its outdoor part.
+        indoor: Whether the user is indoors.
+        loss_db: Path loss, building loss and shadow fading together, before power control.
     """
 
-    scenario: str = "uma-los"
-    tables: str = "v16.1"
-    correlation: str = "smooth"
-    element: str = "isotropic"
-    delay_spread_s: float | None = 300e-9
-    carrier_hz: float = 6.7e9
+    line_of_sight: Bool[Array, "*batch"]
+    indoor: Bool[Array, "*batch"]
+    loss_db: Float[Array, "*batch"]
 
-    def __post_init__(self) -> None:
-        choices = {
-            "scenario": SCENARIOS,
-            "tables": TABLES,
-            "correlation": SPECTRA,
-            "element": ELEMENTS,
-        }
-        for field, names in choices.items():
-            name = choose(field, str(getattr(self, field)), {name: name for name in names})
-            object.__setattr__(self, field, name)
-        check_range("delay_spread_s", self.delay_spread_s, 0.0, 1e-4)
-        check_range("carrier_hz", self.carrier_hz, 0.5e9, 100e9)
-        if self.delay_spread_s is None and self.scenario in PROFILES:
-            raise InputError(f"{self.scenario} has no delay spread to draw; set delay_spread_s.")
+
+class _Drawn(NamedTuple):
+    """One state's draws at one place.
+
+    Attributes:
+        large_scale_waves: The draws of the fields behind the large-scale parameters.
+    """
+
+    clusters: Clusters
+    coupling: Float[Array, "cluster angle member"]
+    phase: Float[Array, "cluster member xyz"]
+    large_scale_waves: Float[Array, "parameter draw"]
 
 
 def draw_positions(model: ChannelModel, key: PRNGKeyArray, count: int) -> Float[Array, "count xyz"]:
@@ -75,8 +78,7 @@ def draw_positions(model: ChannelModel, key: PRNGKeyArray, count: int) -> Float[
     Returns:
         Each user's x, y and height in metres.
     """
-    table = table_of(model)
-    site = table.site if isinstance(table, Scenario) else MACRO
+    site = site_of(model)
     area, turn = jax.random.uniform(key, (count, 2), jnp.float32).astype(float).T
     distance_m = jnp.sqrt((1 - area) * site.min_distance_m**2 + area * site.max_distance_m**2)
     bearing = math.radians(SECTOR_DEG) * (turn - 0.5)
@@ -91,7 +93,7 @@ def draw_rays(
     velocity_m_per_s: Float[ArrayLike, " xyz"] | None = None,
     changed_share: ArrayLike = 0.0,
 ) -> Rays:
-    """The uplink channel of one single-antenna user, with unit mean power.
+    """The uplink channel of one single-antenna user, with unit mean power unless it has path loss.
 
     Args:
         model: The scenario and its settings.
@@ -105,38 +107,12 @@ def draw_rays(
     Returns:
         The direct path and 20 plane waves for each cluster, between vertical antennas.
     """
-    for name, number in (
-        ("changed_share", changed_share),
-        ("carrier_hz", model.carrier_hz),
-        ("delay_spread_s", 0.0 if model.delay_spread_s is None else model.delay_spread_s),
-    ):
-        check_axes(name, number, "Use jax.vmap for several.")
-    position_m = _vector("position_m", position_m)
+    check_axes("changed_share", changed_share, "Use jax.vmap for several.")
     check_range("changed_share", changed_share, 0.0, 1.0)
-    dtype, table = position_m.dtype, table_of(model)
-    count = table.num_clusters if isinstance(table, Scenario) else len(table.clusters)
-    # Leading axes of two hold the scene's own clusters and those that may replace them.
-    choice, waves, per_cluster, coupling, phase = _uniforms(
-        key,
-        dtype,
-        (),
-        (1 + 2 * count, steps.NUM_FIELDS, DRAWS_PER_FIELD),
-        (2, count, 4),
-        (2, count, 4, RAYS_PER_CLUSTER),
-        (2, count, RAYS_PER_CLUSTER, 3),
-    )
-    changed = (np.arange(count, dtype=dtype) / count + choice) % 1 < changed_share
-    if isinstance(changed_share, int | float) and changed_share == 0:
-        (clusters,) = _clusters(model, position_m, waves[: 1 + count], per_cluster[:1])
-    else:
-        own, other = _clusters(model, position_m, waves, per_cluster)
-        share = jnp.where(changed, other.share, own.share)
-        clusters = own._replace(
-            delay_s=jnp.where(changed, other.delay_s, own.delay_s),
-            share=share / share.sum(),
-            angle_deg=jnp.where(changed[:, None], other.angle_deg, own.angle_deg),
-        )
-    coupling, phase = (jnp.where(changed[:, None, None], x[1], x[0]) for x in (coupling, phase))
+    position_m = _one_place(model, position_m)
+    dtype, states = position_m.dtype, states_at(model, key, position_m)
+    drawn = [_draw_state(model, state, position_m, changed_share) for state in states]
+    clusters, coupling, phase, _ = of_present_state(states, drawn)
 
     aod, aoa, zod, zoa = _ray_angles_deg(clusters, coupling)
     departure, arrival = _unit_vector(aod, zod), _unit_vector(aoa, zoa)
@@ -145,9 +121,13 @@ def draw_rays(
     if model.element == "38.901":
         power *= element_gain(departure)
         power /= power.sum()
+    if model.path_loss:
+        loss_db = _conditions(model, key, position_m, states, drawn).loss_db
+        left_db = (1 - model.power_control) * (loss_db - loss.median_loss_db(model))
+        power *= 10 ** (-left_db.astype(dtype) / 10)
 
     wavelength_m = SPEED_OF_LIGHT_M_PER_S / jnp.asarray(model.carrier_hz, dtype)
-    mast_m = table.site.height_m if isinstance(table, Scenario) else MACRO.height_m
+    mast_m = site_of(model).height_m
     distance_m = jnp.linalg.norm(position_m - np.array([0, 0, mast_m], dtype))
     unit_gain = jnp.append(
         phasor(-distance_m / wavelength_m),
@@ -155,16 +135,39 @@ def draw_rays(
     )
     doppler_hz = jnp.zeros_like(power)
     if velocity_m_per_s is not None:
-        velocity_m_per_s = _vector("velocity_m_per_s", velocity_m_per_s).astype(dtype)
+        velocity_m_per_s = as_vector("velocity_m_per_s", velocity_m_per_s).astype(dtype)
         doppler_hz = (arrival * velocity_m_per_s).sum(-1) / wavelength_m
+    spacing = parse_spacing(model.element_spacing)
+    cos_vertical, cos_horizontal = spacing.as_seen(departure[:, 2], departure[:, 1])
     return Rays(
         delay_s=clusters.delay_s[:, None] + clusters.subcluster_delay_s,
-        cos_vertical=departure[:, 2],
-        cos_horizontal=departure[:, 1],
+        cos_vertical=cos_vertical,
+        cos_horizontal=cos_horizontal,
         power=power,
         gain=amplitude(power) * unit_gain,
         doppler_hz=doppler_hz,
     )
+
+
+def draw_conditions(
+    model: ChannelModel, key: PRNGKeyArray, position_m: Float[ArrayLike, " xyz"]
+) -> Conditions:
+    """The line of sight, indoor state and loss that :func:`draw_rays` has at a place.
+
+    Args:
+        model: An urban scenario. The loss is given whether or not ``path_loss`` applies it.
+        key: The scene.
+        position_m: 10 m to 5 km from the mast, and 1.5 to 13 m high, or to 22.5 m in UMi.
+            Another position is refused or, if it is traced, has the loss NaN.
+
+    Returns:
+        The conditions, which change little between nearby places.
+    """
+    environment_of(model)
+    position_m = _one_place(model, position_m)
+    states = states_at(model, key, position_m)
+    drawn = [_draw_state(model, state, position_m, 0.0) for state in states]
+    return _conditions(model, key, position_m, states, drawn)
 
 
 def element_gain(direction: Float[Array, "*ray xyz"]) -> Float[Array, "*ray"]:
@@ -175,19 +178,72 @@ def element_gain(direction: Float[Array, "*ray xyz"]) -> Float[Array, "*ray"]:
     return 10 ** (-jnp.minimum(loss_db, 30) / 10)
 
 
-def table_of(model: ChannelModel) -> Scenario | Profile:
-    """The standard's numbers for the model's scenario."""
-    return PROFILES.get(model.scenario) or TABLES[model.tables][model.scenario]
+def _conditions(
+    model: ChannelModel,
+    key: PRNGKeyArray,
+    position_m: Float[Array, " xyz"],
+    states: list[State],
+    drawn: list[_Drawn],
+) -> Conditions:
+    around, spectrum = surroundings_at(model, key, position_m), SPECTRA[model.correlation]
+
+    def shadow_fading_db(state: State, of_state: _Drawn) -> Array:
+        table, waves = state.table, jnp.vstack([of_state.large_scale_waves, around.shadowing_draws])
+        assert isinstance(table, Scenario)
+        distance_m = np.append(table.correlation_distance_m, table.shadowing.correlation_distance_m)
+        normal = gaussian_fields(waves, spectrum, distance_m, position_m)
+        return steps.shadow_fading_db(table, normal)
+
+    x, y, height_m = position_m
+    loss_db = loss.outdoor_loss_db(model, around.is_los, jnp.hypot(x, y), height_m)
+    building_db, deviation_db = loss.building_loss_db(model, around.depth_m)
+    loss_db += jnp.where(around.is_indoor, building_db + deviation_db * around.wall_normal, 0)
+    loss_db -= of_present_state(states, list(map(shadow_fading_db, states, drawn)))
+    loss_db = jnp.where(loss.is_covered(model, position_m), loss_db, jnp.nan)
+    return Conditions(around.is_los, around.is_indoor, loss_db.astype(position_m.dtype))
+
+
+def _draw_state(
+    model: ChannelModel, state: State, position_m: Float[Array, " xyz"], changed_share: ArrayLike
+) -> _Drawn:
+    dtype, table = position_m.dtype, state.table
+    count = table.num_clusters if isinstance(table, Scenario) else len(table.clusters)
+    # Leading axes of two hold the scene's own clusters and those that may replace them.
+    choice, waves, per_cluster, coupling, phase = uniforms(
+        state.key,
+        dtype,
+        (),
+        (1 + 2 * count, steps.NUM_FIELDS, DRAWS_PER_FIELD),
+        (2, count, 4),
+        (2, count, 4, RAYS_PER_CLUSTER),
+        (2, count, RAYS_PER_CLUSTER, 3),
+    )
+    changed = (np.arange(count, dtype=dtype) / count + choice) % 1 < changed_share
+    if isinstance(changed_share, int | float) and changed_share == 0:
+        (clusters,) = _clusters(
+            model, table, position_m, waves[: 1 + count], per_cluster[:1]
+        )
+    else:
+        own, other = _clusters(model, table, position_m, waves, per_cluster)
+        share = jnp.where(changed, other.share, own.share)
+        clusters = own._replace(
+            delay_s=jnp.where(changed, other.delay_s, own.delay_s),
+            share=share / share.sum(),
+            angle_deg=jnp.where(changed[:, None], other.angle_deg, own.angle_deg),
+        )
+    coupling, phase = (jnp.where(changed[:, None, None], x[1], x[0]) for x in (coupling, phase))
+    return _Drawn(clusters, coupling, phase, waves[0])
 
 
 def _clusters(
     model: ChannelModel,
+    table: Scenario | Profile,
     position_m: Float[Array, " xyz"],
     waves: Float[Array, "row field draw"],
     per_cluster: Float[Array, "version cluster angle"],
 ) -> list[Clusters]:
     """Independent versions of the clusters, which share the large-scale parameters."""
-    table, dtype = table_of(model), position_m.dtype
+    dtype = position_m.dtype
     if isinstance(table, Profile):
         assert model.delay_spread_s is not None
         own = steps.profile_clusters(table, model.delay_spread_s, position_m)
@@ -204,7 +260,15 @@ def _clusters(
     ]
 
 
-def _vector(name: str, value: ArrayLike) -> Float[Array, " xyz"]:
+def _one_place(model: ChannelModel, position_m: ArrayLike) -> Float[Array, " xyz"]:
+    for name in ("carrier_hz", "delay_spread_s", "indoor_share", "power_control"):
+        if getattr(model, name) is not None:
+            check_axes(name, getattr(model, name), "Use jax.vmap for several.")
+    return as_vector("position_m", position_m)
+
+
+def as_vector(name: str, value: ArrayLike) -> Float[Array, " xyz"]:
+    """One user's position or velocity, in floats."""
     vector = jnp.asarray(value)
     if vector.shape != (3,):
         raise InputError(
@@ -212,13 +276,6 @@ def _vector(name: str, value: ArrayLike) -> Float[Array, " xyz"]:
             "for several."
         )
     return vector.astype(jnp.result_type(vector, jnp.float32))
-
-
-def _uniforms(key: PRNGKeyArray, dtype: jnp.dtype, *shapes: tuple[int, ...]) -> list[Array]:
-    """Uniform arrays from one call, which compiles once, and the same in either precision."""
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    flat = jax.random.uniform(key, (int(ends[-1]),), jnp.float32).astype(dtype)
-    return [x.reshape(shape) for x, shape in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
 
 
 def _ray_angles_deg(

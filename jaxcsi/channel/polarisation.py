@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcsi._shapes import check_axes
-from jaxcsi.channel.model import ChannelModel, table_of
+from jaxcsi.channel.fields import SPECTRA, Part, drifting_cycles, gaussian_fields, uniforms
+from jaxcsi.channel.model import as_vector
 from jaxcsi.channel.rays import Rays
-from jaxcsi.channel.tables import Scenario
+from jaxcsi.channel.settings import ChannelModel, is_mixed, table_of
+from jaxcsi.channel.states import of_present_state, states_at
+from jaxcsi.channel.tables import Profile, Scenario
 from jaxcsi.errors import InputError
 from jaxcsi.linalg.phasor import phasor
 
@@ -16,8 +19,10 @@ _CROSS_DEG = (45.0, -45.0)
 _UPRIGHT_DEG = (0.0, 90.0)
 # The direct path keeps its polarisation; the sign comes from the two ends facing each other.
 _DIRECT_COUPLING = np.diag([1.0, -1.0])
-# Folded into the scene's key, so that the draws of ``draw_rays`` stay as they are.
-_POLARISATION_STREAM = 1
+# Every ray has a field of its own, so each has fewer waves than a cluster's.
+_XPR_WAVES = 12
+# A profile has no correlation distance, so it takes that of the macro cell without line of sight.
+_PROFILE_DISTANCE_M = 50.0
 
 
 def check_antennas(polarisations: int, user_antennas: int) -> None:
@@ -36,6 +41,7 @@ def polarise(
     rays: Rays,
     polarisations: int = 2,
     user_antennas: int = 1,
+    position_m: Float[ArrayLike, " xyz"] | None = None,
 ) -> Rays:
     """The rays between each of a user's antennas and each polarisation of the array.
 
@@ -51,6 +57,8 @@ def polarise(
         rays: One user's rays.
         polarisations: 1 or 2 elements at each place of the array.
         user_antennas: 1 or 2.
+        position_m: The user's position, with which the XPRs and phases vary as its clusters do.
+            Without it they are the same for all users of a scene.
 
     Returns:
         Rays with the batch axes ``(user_antenna, polarisation)``, over which only ``gain``
@@ -61,7 +69,7 @@ def polarise(
         >>> from jaxcsi import draw_rays
         >>> model, scene = ChannelModel(scenario="cdl-d"), jax.random.key(0)
         >>> def both(at_m):
-        ...     return polarise(model, scene, draw_rays(model, scene, at_m))
+        ...     return polarise(model, scene, draw_rays(model, scene, at_m), position_m=at_m)
         >>> jax.eval_shape(both, jnp.array([100.0, 0.0, 1.5])).gain.shape
         (1, 2, 261)
     """
@@ -72,12 +80,12 @@ def polarise(
     if pairs == (1, 1):
         return each
 
-    dtype, table, count = rays.power.dtype, table_of(model), len(rays.power)
-    mean_db, deviation_db = table.xpr_db if isinstance(table, Scenario) else (table.xpr_db, 0.0)
-    for_xpr, for_phase = jax.random.split(jax.random.fold_in(key, _POLARISATION_STREAM))
-    xpr_db = mean_db + deviation_db * jax.random.normal(for_xpr, (count, 1, 1), jnp.float32)
-    magnitude = jnp.where(np.eye(2, dtype=bool), 1, 10 ** (-xpr_db.astype(dtype) / 20))
-    cycles = jax.random.uniform(for_phase, (count, 2, 2), jnp.float32).astype(dtype)
+    dtype = rays.power.dtype
+    if position_m is None and (is_mixed(model) or model.indoor_share is not None):
+        raise InputError("in a mixed cell the XPR depends on the place; give position_m.")
+    at_m = None if position_m is None else as_vector("position_m", position_m).astype(dtype)
+    xpr_db, cycles = _xpr_and_phases(model, key, at_m, len(rays.power), dtype)
+    magnitude = jnp.where(np.eye(2, dtype=bool), 1, 10 ** (-xpr_db[:, None, None] / 20))
     # The phase from vertical to vertical is the one that the ray already has.
     coupling = magnitude * phasor(cycles - cycles[:, :1, :1])
     coupling = coupling.at[0].set(_DIRECT_COUPLING.astype(coupling.dtype))
@@ -91,6 +99,36 @@ def polarise(
     power = rays.power * (weight**2 * jnp.abs(coupling) ** 2).sum((-2, -1))
     total = power.sum(-1, keepdims=True) / rays.power.sum()
     return each._replace(gain=gain / jnp.sqrt(total), power=power / total)
+
+
+def _xpr_and_phases(
+    model: ChannelModel,
+    key: PRNGKeyArray,
+    position_m: Float[Array, " xyz"] | None,
+    count: int,
+    dtype: jnp.dtype,
+) -> tuple[Float[Array, " ray"], Float[Array, "ray 2 2"]]:
+    """Steps 9 and 10 as fields over the ground: each ray's XPR in dB, and its phases in cycles."""
+
+    def statistics(table: Scenario | Profile) -> tuple[float, float, float]:
+        if isinstance(table, Profile):
+            return table.xpr_db, 0.0, _PROFILE_DISTANCE_M
+        return *table.xpr_db, float(table.cluster_correlation_distance_m)
+
+    for_fields, for_phases = jax.random.split(jax.random.fold_in(key, Part.POLARISATION))
+    (at_mast,) = uniforms(for_phases, dtype, (count, 2, 2))
+    if position_m is None:
+        mean_db, deviation_db, _ = statistics(table_of(model))
+        normal = jax.random.normal(for_fields, (count,), jnp.float32).astype(dtype)
+        return mean_db + deviation_db * normal, at_mast
+    states, spectrum = states_at(model, key, position_m), SPECTRA[model.correlation]
+    by_state = [statistics(state.table) for state in states]
+    mean_db, deviation_db, distance_m = of_present_state(states, by_state)
+    for_xpr, for_drift = uniforms(for_fields, dtype, (count, _XPR_WAVES + 2), (count, 2, 2, 2))
+    xpr_db = mean_db + deviation_db * gaussian_fields(for_xpr, spectrum, distance_m, position_m)
+    # A phase counts from that of vertical to vertical, whose own change the ray already has.
+    drift = drifting_cycles(for_drift, spectrum, distance_m, position_m).at[:, 0, 0].set(0)
+    return xpr_db, at_mast + drift
 
 
 def _field(slant_deg: tuple[float, ...]) -> Float[np.ndarray, "antenna component"]:

@@ -20,13 +20,14 @@ class Rays(NamedTuple):
     """One user's channel as plane waves at the base station.
 
     Ray 0 is the direct path, with zero power where there is none. Each cluster's 20 rays follow,
-    a sub-cluster at a time.
+    a sub-cluster at a time. In a mixed cell, clusters of zero power fill up to the largest count.
 
     Attributes:
         delay_s: Delay of each sub-cluster after the first path.
-        cos_vertical: Cosine between +z and the way towards the ray's source.
+        cos_vertical: Cosine between +z and the way towards the ray's source. With another
+            ``element_spacing``, it is the phase step between rows over pi, from -1 to 1.
         cos_horizontal: The same for +y.
-        power: Powers, which sum to one.
+        power: Powers, which sum to one unless there is path loss.
         gain: Complex amplitudes at element (0, 0) and time zero; ``|gain|^2 = power``.
         doppler_hz: Frequency shifts from the user's movement.
     """

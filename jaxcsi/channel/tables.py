@@ -11,6 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+SPEED_OF_LIGHT_M_PER_S = 299_792_458.0
+USER_HEIGHT_M = 1.5
+
 # Table 7.5-3, with the rays of each sub-cluster of Table 7.5-5 side by side.
 _HALF_OFFSETS = (0.0447, 0.1413, 0.2492, 0.3715, 2.1551, 0.5129, 0.6797, 1.5195, 0.8844, 1.1481)
 RAY_OFFSETS = tuple(sign * offset for offset in _HALF_OFFSETS for sign in (1, -1))
@@ -51,6 +54,14 @@ class Site(NamedTuple):
 MACRO, MICRO = Site(25.0, 50.0, 250.0), Site(10.0, 20.0, 100.0)
 
 
+class Shadowing(NamedTuple):
+    """Shadow fading, which adds to the received power, and its correlation with K, DS and so on."""
+
+    deviation_db: float
+    correlation_distance_m: float
+    cross_correlation: tuple[float, ...]
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Scenario:
     """One column of Table 7.5-6, with its entries of Tables 7.5-2, -4, -7, -8 and 7.6.3.1-2.
@@ -69,7 +80,7 @@ class Scenario:
     lg_asa: tuple[Fit, Fit]
     lg_zsa: tuple[Fit, Fit]
     mean_lg_zsd: Callable[[Array, Array], Array]
-    lg_zsd_deviation: float
+    lg_zsd_deviation: float | Array
     zod_offset_deg: Callable[[Array, Array, Array], Array] | None = None
     cross_correlation: tuple[tuple[float, ...], ...]
     correlation_distance_m: tuple[float, ...]
@@ -82,6 +93,39 @@ class Scenario:
     cluster_asd_deg: float
     cluster_asa_deg: float
     cluster_zsa_deg: float = 7.0
+    cluster_shadowing_db: float = CLUSTER_SHADOWING_DB
+    shadowing: Shadowing
+    is_indoor: bool = False
+
+
+class LossFit(NamedTuple):
+    """Of Table 7.4.1-1, ``constant + per_distance lg d + per_carrier lg f + per_height (h - 1.5)``.
+
+    The distance ``d`` in space and the user's height ``h`` are in metres, and ``f`` in GHz.
+    """
+
+    constant: float
+    per_distance: float
+    per_carrier: float
+    per_height: float = 0.0
+
+
+class Environment(NamedTuple):
+    """The three states that a link can have in one kind of cell, and their path loss.
+
+    Attributes:
+        indoor: Its ZSD and ZOD offset are those of the link's outdoor part, whatever it holds.
+        los_probability: Table 7.4.2-1, for the outdoor ground distance and the height in metres.
+        max_height_m: The highest user for whom the fits of the loss hold as they are.
+    """
+
+    los: Scenario
+    nlos: Scenario
+    indoor: Scenario
+    los_probability: Callable[[Array, Array], Array]
+    los_loss: LossFit
+    nlos_loss: LossFit
+    max_height_m: float
 
 
 class Profile(NamedTuple):

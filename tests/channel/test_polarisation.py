@@ -57,3 +57,18 @@ def test_a_profile_has_one_xpr_and_a_vertical_array_hears_both_antennas_alike():
 def test_other_antenna_counts_are_refused(counts, message):
     with pytest.raises(InputError, match=message):
         polarise(ChannelModel(), jax.random.key(0), RAYS, *counts)
+
+
+def test_xprs_and_phases_vary_over_the_ground_as_the_clusters_do():
+    model, steps_m = ChannelModel(scenario="uma-los"), np.array([0.0, 1.0, 40.0, 150.0])
+    position_m = np.array([100, -70, 1.5]) + np.outer(steps_m, [0, 1, 0])
+    at = jax.jit(jax.vmap(lambda at_m: polarise(model, jax.random.key(3), RAYS, 2, 2, at_m).gain))
+    plus, minus = np.asarray(at(position_m))[:, 0, :, 1:].swapaxes(0, 1)
+    leak = (plus - minus) / (plus + minus)  # of the vertical antenna, by place and ray
+    xpr_db, turn = -20 * np.log10(abs(leak)), leak / abs(leak)
+
+    expected, margin = np.exp(-((steps_m / 40) ** 2)), 4 / np.sqrt(COUNT)  # 4 standard errors
+    np.testing.assert_allclose(np.corrcoef(xpr_db)[0], expected, atol=margin)
+    np.testing.assert_allclose((turn * turn[0].conj()).mean(1), expected, atol=margin)
+    np.testing.assert_allclose(xpr_db.mean(1), 8, atol=4 * margin)
+    np.testing.assert_allclose(xpr_db.std(1), 4, atol=4 * margin)

@@ -1,11 +1,12 @@
-"""The urban macro cell of 3GPP TR 38.901, with and without line of sight."""
+"""The urban macro cell of 3GPP TR 38.901, with and without line of sight, and indoors."""
 
 import dataclasses
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcsi.channel.tables import MACRO, Fit, Scenario
+from jaxcsi.channel.scenarios.indoor import behind_a_wall
+from jaxcsi.channel.tables import MACRO, Environment, Fit, LossFit, Scenario, Shadowing
 
 
 # Table 7.5-7.
@@ -21,6 +22,13 @@ def _zod_offset_deg(distance_m: Array, height_m: Array, carrier_ghz: Array) -> A
     lg_carrier, lg_distance = jnp.log10(carrier_ghz), jnp.log10(jnp.maximum(distance_m, 25))
     exponent = (0.208 * lg_carrier - 0.782) * lg_distance + 2.03 - 0.13 * lg_carrier
     return 7.66 * lg_carrier - 5.96 - 10 ** (exponent - 0.07 * (height_m - 1.5))
+
+
+def _los_probability(distance_m: Array, height_m: Array) -> Array:
+    near = 18 / jnp.maximum(distance_m, 18)
+    above = (jnp.maximum(height_m - 13, 0) / 10) ** 1.5
+    raised = 1 + above * 5 / 4 * (distance_m / 100) ** 3 * jnp.exp(-distance_m / 150)
+    return (near + jnp.exp(-distance_m / 63) * (1 - near)) * raised
 
 
 _LOS = Scenario(
@@ -42,6 +50,7 @@ _LOS = Scenario(
         (0.0, 0.0, 0.0, 0.4, 0.0),
     ),
     correlation_distance_m=(12, 30, 18, 15, 15, 15),
+    shadowing=Shadowing(4.0, 37, (0.0, -0.4, -0.5, -0.5, 0.0, -0.8)),
     cluster_correlation_distance_m=40,
     num_clusters=12,
     delay_ratio=2.5,
@@ -71,6 +80,7 @@ _NLOS = Scenario(
         (0.0, 0.0, -0.1, 0.0, 0.0),
     ),
     correlation_distance_m=(1, 40, 50, 50, 50, 50),
+    shadowing=Shadowing(6.0, 50, (0.0, -0.4, -0.6, 0.0, 0.0, -0.4)),
     cluster_correlation_distance_m=50,
     num_clusters=20,
     delay_ratio=2.3,
@@ -102,4 +112,22 @@ REFITS = {
             cluster_asd_deg=1.8,
         ),
     },
+}
+
+_CELL = Environment(
+    los=_LOS,
+    nlos=_NLOS,
+    indoor=behind_a_wall(_NLOS),
+    los_probability=_los_probability,
+    los_loss=LossFit(28.0, 22.0, 20.0),
+    nlos_loss=LossFit(13.54, 39.08, 20.0, -0.6),
+    max_height_m=13.0,  # Above it, the height of the surroundings is random too.
+)
+ENVIRONMENTS = {
+    "v16.1": _CELL,
+    "v19.2": _CELL._replace(
+        los=REFITS["v19.2"]["uma-los"],
+        nlos=REFITS["v19.2"]["uma-nlos"],
+        indoor=dataclasses.replace(_CELL.indoor, lg_asd=(Fit(0.58), Fit(0.7)), cluster_asd_deg=1.8),
+    ),
 }

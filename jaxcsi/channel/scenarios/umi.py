@@ -1,11 +1,12 @@
-"""The urban micro cell (street canyon) of 3GPP TR 38.901, with and without line of sight."""
+"""The urban micro cell (street canyon) of 3GPP TR 38.901, outdoors and indoors."""
 
 import dataclasses
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxcsi.channel.tables import MICRO, Fit, Scenario
+from jaxcsi.channel.scenarios.indoor import behind_a_wall
+from jaxcsi.channel.tables import MICRO, Environment, Fit, LossFit, Scenario, Shadowing
 
 
 # Table 7.5-8.
@@ -21,6 +22,11 @@ def _lg_zsd_nlos(distance_m: Array, height_m: Array) -> Array:
 
 def _zod_offset_deg(distance_m: Array, height_m: Array, carrier_ghz: Array) -> Array:
     return -(10 ** (3.3 - 1.5 * jnp.log10(jnp.maximum(distance_m, 10))))
+
+
+def _los_probability(distance_m: Array, height_m: Array) -> Array:
+    near = 18 / jnp.maximum(distance_m, 18)
+    return near + jnp.exp(-distance_m / 36) * (1 - near)
 
 
 _LOS = Scenario(
@@ -42,6 +48,7 @@ _LOS = Scenario(
         (0.0, 0.2, 0.3, 0.0, 0.0),
     ),
     correlation_distance_m=(15, 7, 8, 8, 12, 12),
+    shadowing=Shadowing(4.0, 10, (0.5, -0.4, -0.5, -0.4, 0.0, 0.0)),
     cluster_correlation_distance_m=12,
     num_clusters=12,
     delay_ratio=3.0,
@@ -71,6 +78,7 @@ _NLOS = Scenario(
         (0.0, 0.0, 0.5, 0.2, 0.0),
     ),
     correlation_distance_m=(1, 10, 10, 9, 10, 10),
+    shadowing=Shadowing(7.82, 13, (0.0, -0.7, 0.0, -0.4, 0.0, 0.0)),
     cluster_correlation_distance_m=15,
     num_clusters=19,
     delay_ratio=2.1,
@@ -100,4 +108,18 @@ REFITS = {
             lg_zsa=(Fit(0.92, -0.03, 1.0), Fit(0.35, -0.05, 1.0)),
         ),
     },
+}
+
+_CELL = Environment(
+    los=_LOS,
+    nlos=_NLOS,
+    indoor=behind_a_wall(_NLOS),
+    los_probability=_los_probability,
+    los_loss=LossFit(32.4, 21.0, 20.0),
+    nlos_loss=LossFit(22.4, 35.3, 21.3, -0.3),
+    max_height_m=22.5,
+)
+ENVIRONMENTS = {
+    "v16.1": _CELL,
+    "v19.2": _CELL._replace(los=REFITS["v19.2"]["umi-los"], nlos=REFITS["v19.2"]["umi-nlos"]),
 }

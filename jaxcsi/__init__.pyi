@@ -26,6 +26,8 @@ from .api.studies import run_sweep as run_sweep
 from .api.timing import time_estimators as time_estimators
 from .api.trials import draw_trials as draw_trials
 from .channel.model import ChannelModel as ChannelModel
+from .channel.model import Conditions as Conditions
+from .channel.model import draw_conditions as draw_conditions
 from .channel.model import draw_positions as draw_positions
 from .channel.model import draw_rays as draw_rays
 from .channel.polarisation import polarise as polarise

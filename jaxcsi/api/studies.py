@@ -20,6 +20,7 @@ from jaxcsi.run.budget import Cost
 from jaxcsi.run.generated import Generated, drop_as_channel_set, warn_of_long_delays
 from jaxcsi.run.recorded import Recorded
 from jaxcsi.run.recorded_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
+from jaxcsi.run.scaling import warn_of_scaling
 from jaxcsi.run.sweep import RunOptions, estimate_cost, run_study
 from jaxcsi.run.threads import size_pool
 from jaxcsi.study.imports import files_run_once
@@ -94,9 +95,10 @@ def evaluate(
     """Run a study on your own channels.
 
     Positions are binned into cells. The first ``soundings`` of each cell build its entry in the
-    database and the rest are users, in port order. Each position is scaled to power 1 and its
-    first path moved to zero delay. A trial is a new draw of the slot's noise. Channels without
-    positions are all users, and run with the estimators that need no database.
+    database and the rest are users, in port order. Each position is scaled to power 1, unless
+    ``normalise`` is ``"cell"`` or ``"all"``, and its first path is moved to zero delay. A trial is
+    a new draw of the slot's noise. Channels without positions are all users, and run with the
+    estimators that need no database.
 
     Args:
         channels: A file, a folder, a dict of arrays, an array of responses (position, subcarrier,
@@ -171,7 +173,7 @@ def generate(
     drop = checked("drop", drop, int, ge=0, le=2**31 - 1)
     grid = grid_of(study)
     point, _ = next(grid.points([]))
-    for name in fields_of(Stage.SCENE, Stage.PORTS, Stage.SOUNDED_PLACES):
+    for name in fields_of(Stage.SCENE, Stage.SCALING, Stage.PORTS, Stage.SOUNDED_PLACES):
         if len(grid.values(name)) > 1:
             message = f"{name} is an axis; writing its first value, {grid.values(name)[0]}."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -204,6 +206,7 @@ def generated_plan(study: Study) -> tuple[StudyPlan, Generated]:
     world = Generated(study)
     plan = StudyPlan(study, world)
     warn_of_long_delays(plan.jobs)
+    warn_of_scaling(plan)
     return plan, world
 
 
@@ -235,6 +238,8 @@ def _channels_for(
         return checked_channels("channels", source) if is_own else source
     grid = grid_of(study)
     stated["array"] = stated["array"] or grid.fixed.get("array")
+    if "element_spacing" in grid.given:
+        stated["element_spacing"] = grid.values("element_spacing")[0]
     for name in ANTENNA_FIELDS:
         stated[name] = 2 if 2 in grid.values(name) else None
     khz = grid.values("subcarrier_spacing_khz")[0]

@@ -58,13 +58,13 @@ class _Drawn(NamedTuple):
     """One state's draws at one place.
 
     Attributes:
-        large_scale_waves: The draws of the fields behind the large-scale parameters.
+        waves: The draws of the fields, with those of the large-scale parameters in the first row.
     """
 
     clusters: Clusters
     coupling: Float[Array, "cluster angle member"]
     phase: Float[Array, "cluster member xyz"]
-    large_scale_waves: Float[Array, "parameter draw"]
+    waves: Float[Array, "row field draw"]
 
 
 def draw_positions(model: ChannelModel, key: PRNGKeyArray, count: int) -> Float[Array, "count xyz"]:
@@ -112,7 +112,7 @@ def draw_rays(
     position_m = _one_place(model, position_m)
     dtype, states = position_m.dtype, states_at(model, key, position_m)
     drawn = [_draw_state(model, state, position_m, changed_share) for state in states]
-    clusters, coupling, phase, _ = of_present_state(states, drawn)
+    clusters, coupling, phase = of_present_state(states, [each[:3] for each in drawn])
 
     aod, aoa, zod, zoa = _ray_angles_deg(clusters, coupling)
     departure, arrival = _unit_vector(aod, zod), _unit_vector(aoa, zoa)
@@ -188,7 +188,7 @@ def _conditions(
     around, spectrum = surroundings_at(model, key, position_m), SPECTRA[model.correlation]
 
     def shadow_fading_db(state: State, of_state: _Drawn) -> Array:
-        table, waves = state.table, jnp.vstack([of_state.large_scale_waves, around.shadowing_draws])
+        table, waves = state.table, jnp.vstack([of_state.waves[0], around.shadowing_draws])
         assert isinstance(table, Scenario)
         distance_m = np.append(table.correlation_distance_m, table.shadowing.correlation_distance_m)
         normal = gaussian_fields(waves, spectrum, distance_m, position_m)
@@ -220,9 +220,7 @@ def _draw_state(
     )
     changed = (np.arange(count, dtype=dtype) / count + choice) % 1 < changed_share
     if isinstance(changed_share, int | float) and changed_share == 0:
-        (clusters,) = _clusters(
-            model, table, position_m, waves[: 1 + count], per_cluster[:1]
-        )
+        (clusters,) = _clusters(model, table, position_m, waves[: 1 + count], per_cluster[:1])
     else:
         own, other = _clusters(model, table, position_m, waves, per_cluster)
         share = jnp.where(changed, other.share, own.share)
@@ -232,7 +230,7 @@ def _draw_state(
             angle_deg=jnp.where(changed[:, None], other.angle_deg, own.angle_deg),
         )
     coupling, phase = (jnp.where(changed[:, None, None], x[1], x[0]) for x in (coupling, phase))
-    return _Drawn(clusters, coupling, phase, waves[0])
+    return _Drawn(clusters, coupling, phase, waves)
 
 
 def _clusters(

@@ -13,6 +13,9 @@ _OPTIONS = (
         "--fastest", metavar="row|column", help="The index that the file's antennas run along."
     ),
     click.option("--polarisations", type=int, metavar="1|2", help="2 for a cross-polarised array."),
+    click.option(
+        "--element-spacing", metavar="0.8x0.5", help="Vertical x horizontal, in wavelengths."
+    ),
     click.option("--variable", metavar="NAME", help="The variable that holds the samples."),
     click.option("--axes", metavar="NAMES", help="Its axes, such as position,antenna,subcarrier."),
     click.option("--positions", metavar="NAME|FILE", help="Where the positions are, in metres."),

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxcsi.errors import InputError
-from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.paths import HALF_WAVELENGTH, Paths, PlanarArray, parse_spacing
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -30,6 +30,7 @@ class ChannelSet:
             antennas of one user, at the same position.
         source: The format that was read.
         notes: What was assumed, changed or left out on the way, a sentence each.
+        element_spacing: In wavelengths, vertical by horizontal. Only plots of angles need it.
 
     Example:
         >>> h = np.ones((5, 48, 2, 4, 2), complex)
@@ -47,8 +48,10 @@ class ChannelSet:
     user_antennas: int = 1
     source: str = "arrays"
     notes: tuple[str, ...] = ()
+    element_spacing: str = HALF_WAVELENGTH
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "element_spacing", str(parse_spacing(self.element_spacing)))
         given = {n for n in ("gain", "delay_s", "h") if getattr(self, n) is not None}
         if given not in ({"gain", "delay_s"}, {"h"}):
             raise InputError("channels are either gain with delay_s, or h; give one of the two.")

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
+from scipy.spatial import KDTree
 
 from jaxcsi.data.channel_set import ChannelSet
+from jaxcsi.database.cells import cell_indices, group_by_cell
 from jaxcsi.link import Link
 
 # More power than this beyond the pilots' reach shows in the NMSE at ordinary SNRs.
@@ -13,6 +15,8 @@ LATE_SHARE = 0.01
 # In a response, the first path is the earliest peak within 20 dB and 1/16 period of the strongest.
 _FIRST_PATH_SHARE, _FIRST_PATH_PERIODS = 0.01, 1 / 16
 _OVERSAMPLING = 4
+# The mean of fewer positions would be mostly their own fading; so many nearest ones stand in.
+FEWEST_IN_A_CELL, NEAREST = 4, 16
 
 
 class Levels(NamedTuple):
@@ -47,6 +51,31 @@ def measure(channels: ChannelSet) -> Levels:
         # The rays' powers give the mean over fading, of which the taps are one draw.
         power = np.where(power > 0, np.sum(channels.true_paths.power, axis=1, dtype=float), 0)
     return _shared(Levels(power, first_s), channels.user_antennas)
+
+
+def reference_power(
+    channels: ChannelSet, power: Float[np.ndarray, " position"], normalise: str, cell_size_m: float
+) -> tuple[Float[np.ndarray, " position"], int]:
+    """The power that the SNR refers to at each position, for ``"cell"`` or ``"all"``.
+
+    Returns:
+        The local means or their median, and how many positions are in cells too empty for a mean.
+    """
+    step, reference = channels.user_antennas, np.zeros(len(power) // channels.user_antennas)
+    usable = np.flatnonzero(power[::step])
+    own, sparse = power[::step][usable], np.zeros(len(usable), bool)
+    # The rays' powers are means over the fading already.
+    is_faded = channels.true_paths is None
+    if channels.position_m is None:
+        local = np.full_like(own, own.mean())
+    else:
+        xy_m, local = channels.position_m[::step][usable, :2], own.copy()
+        for rows in group_by_cell(cell_indices("the channels", xy_m, cell_size_m))[1]:
+            local[rows], sparse[rows] = own[rows].mean(), is_faded and len(rows) < FEWEST_IN_A_CELL
+        nearest = KDTree(xy_m).query(xy_m[sparse], range(1, min(NEAREST, len(own)) + 1))[1]
+        local[sparse] = own[nearest].mean(axis=1)
+    reference[usable] = local if normalise == "cell" else np.median(local if is_faded else own)
+    return reference.repeat(step), int(sparse.sum())
 
 
 def _shared(levels: Levels, user_antennas: int) -> Levels:

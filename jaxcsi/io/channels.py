@@ -20,6 +20,7 @@ from jaxcsi.io.fields import with_stated
 from jaxcsi.io.importers import FORMAT_OPTIONS, IMPORTERS, responses
 from jaxcsi.io.limits import check_delays
 from jaxcsi.io.reading import Positions, Reading
+from jaxcsi.io.spacing import read_element_spacing, spacing_variables
 from jaxcsi.io.write import write_arrays
 from jaxcsi.paths import Paths, PlanarArray
 
@@ -49,6 +50,7 @@ def load_channels(
     carrier: int | None = None,
     polarisations: int | None = None,
     user_antennas: int | None = None,
+    element_spacing: str | None = None,
 ) -> ChannelSet:
     """Load channels and check that they are plausible. The format is found from the content.
 
@@ -71,6 +73,8 @@ def load_channels(
         carrier: Which carrier frequency, from 0; by default the first.
         polarisations: 2 for a cross-polarised array, of which ``array`` counts the places.
         user_antennas: 2 to use two antennas of each user; by default the first is used.
+        element_spacing: In wavelengths, vertical by horizontal, such as ``"0.8x0.5"``. Lists of
+            rays meet an array of this spacing; other sources are only labelled with it.
 
     Returns:
         The channels, with rows running up and columns along +y. Their ``notes`` say what was
@@ -95,6 +99,8 @@ def read_channels(source: FileOrArrays, reading: Reading) -> ChannelSet:
             channels = _with_our_fields(
                 arrays, importer.read(with_stated(arrays, reading), reading)
             )
+            spacing = read_element_spacing(arrays, reading.element_spacing)
+        channels = _with_spacing(channels, spacing)
         for name in ("polarisations", "user_antennas"):
             if getattr(reading, name) not in (None, getattr(channels, name)):
                 raise InputError(
@@ -108,7 +114,7 @@ def save_channels(
     path: FileName, channel_set: ChannelSet, attrs: Mapping[str, Any] | None = None
 ) -> None:
     """Write channels as ``.nc``, ``.npz`` or ``.mat``, with ``attrs`` (text and numbers)."""
-    variables: dict[str, Any] = {}
+    variables: dict[str, Any] = spacing_variables(channel_set.element_spacing)
     if channel_set.position_m is not None:
         # An axis may not share its name with the variable ``position``.
         variables["position"] = (("point", "xyz"), channel_set.position_m)
@@ -176,6 +182,13 @@ def _with_our_fields(arrays: Arrays, channels: ChannelSet) -> ChannelSet:
         if values.shape != shape:
             raise InputError(f"{arrays.label}: {name} is {values.shape}; it must be {shape}.")
     return dataclasses.replace(channels, true_paths=Paths(*fields))
+
+
+def _with_spacing(channels: ChannelSet, spacing: str) -> ChannelSet:
+    if spacing == channels.element_spacing:
+        return channels
+    note = f"The values are taken to come from elements {spacing} wavelengths apart, as they are."
+    return dataclasses.replace(channels, element_spacing=spacing, notes=(*channels.notes, note))
 
 
 def _tidy(label: str, channels: ChannelSet) -> ChannelSet:

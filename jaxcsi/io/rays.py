@@ -9,7 +9,7 @@ from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.errors import InputError
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_delays, check_limit
 from jaxcsi.io.reading import Reading
-from jaxcsi.paths import Paths, PlanarArray
+from jaxcsi.paths import HALF_WAVELENGTH, Paths, PlanarArray, parse_spacing
 
 # Power in dB, phase in degrees, delay in seconds, and azimuth and zenith in degrees at the base
 # station. NaN power marks padding.
@@ -36,7 +36,7 @@ def channels_from_rays(
     source: str,
     notes: Sequence[str] = (),
 ) -> ChannelSet:
-    """One tap for each ray, on a half-wavelength array in the y-z plane."""
+    """One tap for each ray, on an array in the y-z plane."""
     used = rays[0] > -np.inf
     if not np.isfinite(rays[:, used]).all() or np.any(rays[0, used] > _MAX_POWER_DB):
         raise InputError(
@@ -51,8 +51,10 @@ def channels_from_rays(
     check_limit(label, 8 * used.size * array.size, MAX_ARRAY_BYTES, f"bytes of taps at {array}")
 
     power = used * 10 ** (power_db / 10)
-    cos_vertical = np.cos(np.radians(zenith_deg))
-    cos_horizontal = np.sin(np.radians(zenith_deg)) * np.sin(np.radians(azimuth_deg))
+    spacing = parse_spacing(reading.element_spacing or HALF_WAVELENGTH)
+    zenith, azimuth = np.radians(zenith_deg), np.radians(azimuth_deg)
+    cos_vertical, cos_horizontal = spacing.as_seen(np.cos(zenith), np.sin(zenith) * np.sin(azimuth))
+    elements = f"isotropic elements, {spacing} wavelengths apart,"
     amplitude = np.sqrt(power) * np.exp(1j * np.radians(phase_deg))
     up = amplitude[..., None] * np.exp(1j * np.pi * cos_vertical[..., None] * np.arange(array.rows))
     across = np.exp(1j * np.pi * cos_horizontal[..., None] * np.arange(array.columns))
@@ -62,5 +64,6 @@ def channels_from_rays(
         delay_s=delay_s[..., None, None],
         true_paths=Paths(*np.array([delay_s, cos_vertical, cos_horizontal, power], np.float32)),
         source=source,
-        notes=(*notes, f"The rays meet a {array} array of isotropic elements that faces +x."),
+        notes=(*notes, f"The rays meet a {array} array of {elements} that faces +x."),
+        element_spacing=str(spacing),
     )

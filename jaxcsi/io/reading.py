@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcsi.errors import InputError, choose, counted, unknown_name
-from jaxcsi.paths import PlanarArray, parse_array
+from jaxcsi.paths import PlanarArray, parse_array, parse_spacing
 
 Positions = str | os.PathLike[str] | Float[np.ndarray, "position xyz"]
 
@@ -31,6 +31,7 @@ class ReadingOptions(TypedDict, total=False):
     carrier: int | None
     polarisations: int | None
     user_antennas: int | None
+    element_spacing: str | None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,6 +54,7 @@ class Reading:
     carrier: int | None = None
     polarisations: int | None = None
     user_antennas: int | None = None
+    element_spacing: str | None = None
     usual_spacing_hz: float | None = None
 
     @classmethod
@@ -63,6 +65,8 @@ class Reading:
         given = {name: value for name, value in options.items() if value is not None}
         if "array" in given:
             given["array"] = parse_array(given["array"])
+        if "element_spacing" in given:
+            given["element_spacing"] = str(parse_spacing(given["element_spacing"]))
         if "fastest" in given:
             indices = {"row": "row", "column": "column"}
             given["fastest"] = choose("fastest", str(given["fastest"]), indices)

@@ -1,6 +1,7 @@
 """The measures of an estimate and of a database, by the names that studies use."""
 
 from jaxcsi.metrics.base import Metric
+from jaxcsi.metrics.by_power import SNR_BY_USER, WEAKEST_THROUGHPUT
 from jaxcsi.metrics.nmse import MEAN_NMSE, NMSE, NMSE_BY_SUBCARRIER, NMSE_BY_USER
 from jaxcsi.metrics.rate import RATE
 from jaxcsi.metrics.scsi_error import SCSI_ERROR
@@ -19,5 +20,7 @@ METRICS: dict[str, Metric] = {
         BER,
         BLER,
         THROUGHPUT,
+        WEAKEST_THROUGHPUT,
+        SNR_BY_USER,
     )
 }

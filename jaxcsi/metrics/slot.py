@@ -43,10 +43,15 @@ def bit_error_rate(outcome: Outcome) -> Float[Array, ""]:
     return jnp.where(jnp.isnan(outcome.llr), jnp.nan, wrong).mean()
 
 
-def block_error_rate(outcome: Outcome) -> Float[Array, ""]:
-    """The share of the blocks that fail their CRC or differ from those sent; NaN if an LLR is."""
+def lost_blocks(outcome: Outcome) -> Float[Array, " user"]:
+    """1 for a block that fails its CRC or differs from that sent, else 0; NaN if any LLR is."""
     lost = ~outcome.crc_ok | (outcome.bits != outcome.sent.payload).any(-1)
-    return jnp.where(jnp.isnan(outcome.llr).any(), jnp.nan, lost.mean(dtype=outcome.llr.dtype))
+    return jnp.where(jnp.isnan(outcome.llr).any(), jnp.nan, lost.astype(outcome.llr.dtype))
+
+
+def block_error_rate(outcome: Outcome) -> Float[Array, ""]:
+    """The share of the blocks that are lost."""
+    return lost_blocks(outcome).mean()
 
 
 SLOT_NMSE = Metric(

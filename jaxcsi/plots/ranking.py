@@ -13,7 +13,7 @@ from jaxcsi.plots.scales import tick_labels
 from jaxcsi.plots.style import PT_PER_IN, add_colour_bar, characters_in, font_pt
 from jaxcsi.plots.view import View
 
-_HIGHER_IS_BETTER = ("rate", "throughput")
+_HIGHER_IS_BETTER = ("rate", "throughput", "weakest_throughput")
 # A bound is no method that a receiver could choose, so the others are not measured against it.
 _BOUNDS = ("ideal-bound", "ideal")
 # Beyond this, how far a method is behind no longer matters.

@@ -39,7 +39,7 @@ class _Scene(GeneratedScene):
     def by_name(self) -> dict[str, Any]:
         """The job itself names the antennas and the users."""
         if isinstance(self.model, Method):
-            return {"scenario": self.model.name}
+            return {"scenario": self.model.name} | changed_fields(self.own_use)
         return changed_fields(self.model)
 
 
@@ -114,4 +114,5 @@ def drop_as_channel_set(study: Study, number: int) -> ChannelSet:
         true_paths=placed.paths,
         user_antennas=point.user_antennas,
         source="jaxcsi generate",
+        element_spacing=point.element_spacing,
     )

@@ -1,5 +1,6 @@
 """A user's channels as a world: fixed cells, soundings and users, with only the noise drawn."""
 
+import copy
 import dataclasses
 import hashlib
 import math
@@ -13,7 +14,7 @@ from jaxtyping import Complex, Int
 
 from jaxcsi.channel.rays import Taps
 from jaxcsi.data.channel_set import ChannelSet
-from jaxcsi.data.levels import measure
+from jaxcsi.data.levels import measure, reference_power
 from jaxcsi.database.cells import cell_indices, group_by_cell
 from jaxcsi.errors import InputError
 from jaxcsi.link import Band, Link
@@ -52,6 +53,7 @@ class Group(NamedTuple):
     number: int | None
     polarisations: int
     user_antennas: int
+    normalise: str = "position"
 
     @property
     def family(self) -> Hashable:
@@ -65,11 +67,12 @@ class Group(NamedTuple):
 
     def by_name(self) -> dict[str, Any]:
         """See :class:`jaxcsi.study.jobs.Scene`."""
-        return {"group": [self.cell_size_m, self.soundings, self.size, self.number]}
+        scaling = {} if self.normalise == "position" else {"normalise": self.normalise}
+        return {"group": [self.cell_size_m, self.soundings, self.size, self.number]} | scaling
 
 
 class Recorded:
-    """Channels at fixed positions, each scaled to power 1 with its first path at zero delay.
+    """Channels at fixed positions, scaled by their levels, with each first path at zero delay.
 
     See :class:`jaxcsi.run.jobs.World`.
 
@@ -100,6 +103,18 @@ class Recorded:
         self._splits: dict[tuple[float, int], Split] = {}
         self.learned: dict[Hashable, dict[int, Entries]] = {}
         self._latest: dict[Hashable, np.ndarray] = {}
+        self._scaled: dict[tuple[str, float], Recorded] = {}
+
+    def scaled(self, normalise: str, cell_size_m: float) -> "Recorded":
+        """The same channels with the levels that ``normalise`` asks for."""
+        if normalise == "position":
+            return self
+        if (normalise, cell_size_m) not in self._scaled:
+            other = self._scaled[normalise, cell_size_m] = copy.copy(self)
+            power, _ = reference_power(self.channels, self.levels.power, normalise, cell_size_m)
+            other.levels = self.levels._replace(power=power)
+            other.learned, other._latest, other._scaled = {}, {}, {}
+        return self._scaled[normalise, cell_size_m]
 
     def split(self, cell_size_m: float, soundings: int) -> Split:
         """Sound the first ``soundings`` positions of each cell, but leave it at least one user."""
@@ -132,14 +147,15 @@ class Recorded:
             group = Group(
                 point.cell_size_m, point.soundings, size, number, point.polarisations, antennas
             )
-            parts.append(Part(group, link, count / total))
+            parts.append(Part(group._replace(normalise=point.normalise), link, count / total))
         return parts
 
     def open(
         self, scenes: Sequence[Any], drops: np.ndarray, seed: np.uint32, graph: Graph
     ) -> RecordedDrop:
         """The users of a group, once for each block of trials that a call takes."""
-        return RecordedDrop(self, scenes[0], int(drops[0]), seed, graph)
+        world = self.scaled(scenes[0].normalise, scenes[0].cell_size_m)
+        return RecordedDrop(world, scenes[0], int(drops[0]), seed, graph)
 
     def training_scene(self, scene: Any, link: Link) -> Group:
         """Sounded positions only, which are never scored."""

@@ -10,12 +10,15 @@ from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.errors import InputError, InputWarning, counted
 from jaxcsi.link import band_of
 from jaxcsi.run.recorded import Recorded
+from jaxcsi.run.scaling import describe_scaling
 from jaxcsi.study.study import Study, grid_of
 from jaxcsi.study.study_plan import StudyPlan
 from jaxcsi.trial.configuration import IDEAL, NONE, DatabaseRecipe
 from jaxcsi.trial.fields import ANTENNA_FIELDS, FIELDS, Point, Stage, fields_of
 
-GENERATOR_FIELDS = fields_of(Stage.SCENE, Stage.MOTION)
+GENERATOR_FIELDS = tuple(
+    name for name in fields_of(Stage.SCENE, Stage.MOTION) if name != "element_spacing"
+)
 # The realised SNR and the late power are measured on this many users at most.
 _SAMPLE_USERS = 48
 _NEED_NO_DATABASE = ("trivial", "lmmse", "sa-adaptive")
@@ -32,6 +35,8 @@ def fit_study(study: Study, channels: ChannelSet) -> Study:
         if grid.values(name) != [FIELDS[name].default]:
             raise InputError(f"{name} applies to generated channels only; remove it.")
     stated: dict[str, object] = {"array": str(channels.array)}
+    if channels.element_spacing != Point.element_spacing or "element_spacing" in grid.given:
+        stated["element_spacing"] = channels.element_spacing
     sizes = {}
     if channels.h is not None:
         assert channels.subcarrier_spacing_hz is not None
@@ -96,12 +101,17 @@ def describe_use(plan: StudyPlan, world: Recorded) -> tuple[list[str], dict[str,
     channels = world.channels
     power, first_s = (level[:: channels.user_antennas] for level in world.levels)
     usable = power > 0
-    power_db, first_ns = 10 * np.log10(power[usable]), 1e9 * first_s[usable]
+    first_ns = 1e9 * first_s[usable]
     lines = [
         f"Read {len(power)} positions on a {channels.array} array from {channels.source}.",
         *channels.notes,
-        f"Scaled each position to power 1, from {power_db.min():z.1f} to {power_db.max():z.1f} dB.",
     ]
+    for point, _ in plan.grid.points(plan.grid.dims_with({"normalise", "cell_size_m"})):
+        said, doubts = describe_scaling(channels, world.levels.power, point, plan.grid.metrics)
+        if said not in lines:
+            lines.append(said)
+        for doubt in doubts:
+            _warn(lines, doubt)
     if np.abs(first_ns).max() >= 0.5:
         lines.append(
             "Moved each first path to zero delay, from "
@@ -119,6 +129,7 @@ def describe_use(plan: StudyPlan, world: Recorded) -> tuple[list[str], dict[str,
 def _describe_split(
     world: Recorded, point: Point, uses_database: bool, lines: list[str]
 ) -> dict[str, float]:
+    world = world.scaled(point.normalise, point.cell_size_m)
     split = world.split(point.cell_size_m, point.soundings)
     link, parts = point.link, world.parts(point)
     sounded = np.array([len(positions) for positions in split.soundings])

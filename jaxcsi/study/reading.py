@@ -13,8 +13,9 @@ from jaxcsi.study import methods
 from jaxcsi.study.grid import Choice, Grid
 from jaxcsi.study.options import option_values, options_of, written
 from jaxcsi.study.plan import check_names, check_size
+from jaxcsi.study.powers import check_path_loss, with_user_snr
 from jaxcsi.study.values import as_list, field_value, plain, standard_keys
-from jaxcsi.trial.fields import ANTENNA_FIELDS, FIELDS, Point, Stage, fields_of
+from jaxcsi.trial.fields import FIELDS, Point, Stage, fields_of
 
 
 class Key(NamedTuple):
@@ -57,6 +58,7 @@ def read_grid(given: Mapping[str, Any], trials: int) -> Grid:
     """The grid of a study. Every link and method is built, so that mistakes show before a run."""
     grid = Grid(given, read_metrics(given.get("metrics", "nmse")))
     _read_fields(grid)
+    grid.metrics = with_user_snr(grid)
     grid.only_with = _read_only_with(grid, given.get("only_with", {}))
     grid.dims = _read_zip(grid, plain(given.get("zip", [])))
     check_size({dim: len(grid.axes[dim]) for dim in grid.dims}, trials)
@@ -83,16 +85,11 @@ def check_point(point: Point, has_own_scenario: bool) -> None:
     scheme(point.mcs, point.mcs_table)
     if not has_own_scenario:
         _ = point.model
+        check_path_loss(point)
         return
     if isinstance(point.stale_share, float) and point.stale_share > 0:
         raise InputError(
             f"stale_share replaces clusters, which {point.scenario} does not have; remove it."
-        )
-    doubled = [name for name in ANTENNA_FIELDS if getattr(point, name) == 2]
-    if doubled:
-        raise InputError(
-            f"{doubled[0]} is 2, but the paths of {point.scenario} have no polarisation; use a "
-            "built-in scenario, or evaluate your channels as a ChannelSet."
         )
 
 
@@ -230,7 +227,9 @@ def _read_zip(grid: Grid, groups: Any) -> dict[str, tuple[str, ...]]:
 
 def _warn_of_unused_fields(grid: Grid) -> None:
     own = [label for label in grid.values("scenario") if label in grid.choices]
-    of_model = [name for name in fields_of(Stage.SCENE) if name != "scenario"]
+    of_model = [
+        name for name in fields_of(Stage.SCENE) if name not in ("scenario", "element_spacing")
+    ]
     unused = [name for name in of_model if grid.values(name) != [FIELDS[name].default]]
     if unused and own == grid.values("scenario"):
         message = f"{' and '.join(unused)}: no effect on {own[0]}, only on built-in scenarios."

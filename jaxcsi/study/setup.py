@@ -93,7 +93,7 @@ class Setup:
                 chosen.pop(name, None)
                 floats.pop(name, None)
                 static[name] = _field_value(name, value)
-                if name != _STATIC_FLOAT and isinstance(static[name], float | jax.core.Tracer):
+                if _is_leaf(name, static[name]):
                     floats[name], static[name] = static[name], FIELDS[name].default
         fixed = fixed._replace(point=dataclasses.replace(fixed.point, **static))
         setup = self.tree_unflatten(fixed, (floats, _with_options(chosen, tables)))
@@ -143,6 +143,13 @@ def point_of(setup: Setup) -> Point:
 def methods_of(setup: Setup) -> Mapping[str, Method]:
     """A set-up's methods by their field."""
     return setup._methods
+
+
+def _is_leaf(name: str, value: Any) -> bool:
+    # A cell without indoor users is another, smaller program.
+    if name == "indoor_share" and isinstance(value, float):
+        return value > 0
+    return name != _STATIC_FLOAT and isinstance(value, float | jax.core.Tracer)
 
 
 def _single(name: str, value: Any) -> Any:

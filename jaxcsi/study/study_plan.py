@@ -19,11 +19,13 @@ from jaxcsi.study.jobs import ChannelSource, Job
 from jaxcsi.study.methods import metric_method
 from jaxcsi.study.options import digest
 from jaxcsi.study.plan import Plan, Request, Term
+from jaxcsi.study.powers import keeps_path_loss
 from jaxcsi.study.study import Study, as_json, grid_of
 from jaxcsi.trial.configuration import NONE, configuration_at, stages_after
 from jaxcsi.trial.fields import FIELDS, Point, Stage, fields_of
 
 _SNR = "mean channel power of one user per resource element and antenna, over the noise variance"
+_OF_THE_MEDIAN = "; where users keep their path loss, that of the median user"
 
 
 class StudyPlan(Plan):
@@ -74,7 +76,7 @@ class StudyPlan(Plan):
             "title": self.study.title,
             "plot": json.dumps(json.loads(self.description)["plot"]),
             "intervals": intervals,
-            "snr_definition": _SNR,
+            "snr_definition": _SNR + _OF_THE_MEDIAN if keeps_path_loss(self.grid) else _SNR,
         }
 
     def training_snrs_db(self, job: Job) -> list[float]:
@@ -101,7 +103,7 @@ class StudyPlan(Plan):
     def _request(self, metric: Metric, perfect: bool) -> Request:
         """A variable has the study's dimensions, without those on which it cannot depend."""
         unused = stages_after(metric, perfect)
-        if perfect and not self.is_fixed:
+        if perfect and not self.is_fixed and "cell" not in self.grid.values("normalise"):
             unused += (Stage.SOUNDED_PLACES,)
         fields = FIELDS.keys() - set(fields_of(*unused))
         options = [c.swept.values() for c in self.grid.choices.values() if c.kind in fields]

@@ -28,6 +28,7 @@ class Stage(enum.Enum):
     """The first step of a trial that a field affects."""
 
     SCENE = "which channels the generator draws"
+    SCALING = "which differences of power are taken out of a user's own channels"
     MOTION = "how users and scatterers have moved since the soundings"
     PORTS = "how many users and antennas there are"
     SOUNDED_PLACES = "where the soundings are taken"
@@ -82,13 +83,24 @@ class Propagation:
         Stage.SCENE, 300.0, "Delay spread", "ns", gt=0, le=1e5
     )
     carrier_ghz: float = _field(Stage.SCENE, 6.7, "Carrier frequency", "GHz", ge=0.5, le=100)
+    indoor_share: float = _field(Stage.SCENE, 0.0, "Share of users indoors", ge=0, le=1)
+    path_loss: bool = _field(Stage.SCENE, False, "Path loss")
+    power_control: float = _field(Stage.SCENE, 1.0, "Share of power control", ge=0, le=1)
+    element_spacing: str = _field(Stage.SCENE, _MODEL.element_spacing, "Element spacing")
 
     @property
     def model(self) -> ChannelModel:
         """The generator of a built-in scenario."""
-        values = [getattr(self, name) for name in names_of(Propagation)]
-        is_plain = all(isinstance(value, str | float) for value in values)
-        return _kept_model(*values) if is_plain else _model(*values)
+        values = {name: getattr(self, name) for name in names_of(Propagation)}
+        is_plain = all(isinstance(value, str | float | bool) for value in values.values())
+        return _kept_model(**values) if is_plain else _model(**values)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Scaling:
+    """How recorded channels, and those of a user's own model, are brought to the SNR."""
+
+    normalise: Literal["position", "cell", "all"] = _field(Stage.SCALING, "position", "Normalised")
 
 
 @settings
@@ -173,7 +185,7 @@ class Switches:
 
 # A dataclass lists its last base's fields first, and a result's dimensions follow that order.
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Point(Switches, Users, Radio, Propagation, Survey, _Compared):
+class Point(Switches, Users, Radio, Scaling, Propagation, Survey, _Compared):
     """One value of every field."""
 
     def part(self, group: type[Group]) -> Group:
@@ -239,15 +251,14 @@ _pusch = functools.lru_cache(maxsize=64)(SharedChannel)
 
 
 def _model(
-    scenario: Any, tables: Any, correlation: Any, element: Any, spread_ns: Any, carrier_ghz: float
+    delay_spread_ns: Any, carrier_ghz: float, path_loss: bool, power_control: float, **others: Any
 ) -> ChannelModel:
     return ChannelModel(
-        scenario=scenario,
-        tables=tables,
-        correlation=correlation,
-        element=element,
-        delay_spread_s=None if isinstance(spread_ns, str) else 1e-9 * spread_ns,
+        delay_spread_s=None if isinstance(delay_spread_ns, str) else 1e-9 * delay_spread_ns,
         carrier_hz=1e9 * carrier_ghz,
+        path_loss=path_loss,
+        power_control=power_control if path_loss else 1.0,
+        **others,
     )
 
 

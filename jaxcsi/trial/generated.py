@@ -4,6 +4,7 @@ A user's reported position and its cell never change with how it has moved since
 the truth, so all such points share one database.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple, Self
@@ -14,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxcsi.channel.model import ChannelModel, draw_positions, draw_rays
-from jaxcsi.channel.own import own_channel, own_position
+from jaxcsi.channel.own import OwnUse, own_channel, own_position, sample_powers
 from jaxcsi.channel.polarisation import polarise
 from jaxcsi.channel.rays import Rays, Taps, frequency_response, ray_paths, taps
 from jaxcsi.database.cells import cell_of
@@ -50,13 +51,21 @@ class GeneratedScene(NamedTuple):
     polarisations: int
     user_antennas: int
     may_move: bool
+    own_use: OwnUse = OwnUse()
 
     @classmethod
     def at(cls, point: Point, own_model: Method | None, may_move: bool) -> Self:
         """The scene of a point."""
         link, antennas = point.link, point.user_antennas
         users, model = link.dmrs.num_users // antennas, own_model or point.model
-        return cls(model, link.array, users, point.polarisations, antennas, may_move)
+        cell_size_m = point.cell_size_m if point.normalise == "cell" else None
+        use = OwnUse(
+            element_spacing=point.element_spacing,
+            normalise=point.normalise,
+            cell_size_m=cell_size_m,
+        )
+        sizes = link.array, users, point.polarisations, antennas
+        return cls(model, *sizes, may_move, use if own_model else OwnUse())
 
 
 class Placement(NamedTuple):
@@ -153,12 +162,22 @@ class GeneratedDrop(NamedTuple):
         return for_each(lambda n: self._draw(Placement(n, survey.cell_size_m)), numbers)
 
     def _draw(self, at: Placement) -> PlacedChannels:
-        return draw_channels(self.scene, at, self.seed, self.number)
+        scene = self.scene
+        if isinstance(scene.model, Method) and scene.own_use.normalise == "all":
+            power = median_power(scene.model, self.number)
+            scene = scene._replace(own_use=dataclasses.replace(scene.own_use, median_power=power))
+        return draw_channels(scene, at, self.seed, self.number)
 
 
 def is_moving(speed_kmh: ArrayLike, carrier_hz: ArrayLike, spacing_hz: float) -> Switch:
     """Whether the channel changes enough from one symbol to the next to be simulated."""
     return 2 * math.pi * doppler_per_symbol(speed_kmh, carrier_hz, spacing_hz) > _STILL_RAD  # type: ignore[operator, return-value]
+
+
+@stage
+def median_power(model: Method, drop: ArrayLike) -> Any:
+    """The power of the median user of a user's own model, which is the same in every drop."""
+    return jnp.median(audited(sample_powers)(model, OwnUse()))
 
 
 @stage
@@ -173,12 +192,11 @@ def draw_channels(
         key = key_of(seed, Stream.SCENE, drop)
         if isinstance(model, Method):
             moved_m = position_m + velocity * at.time_s
-            own = PlacedChannels(
-                position_m, *audited(own_channel)(model, scene.array, key, moved_m)
-            )
-            return jax.tree.map(lambda x: x[None], own)
+            antennas = scene.polarisations, scene.user_antennas
+            own = audited(own_channel)(model, scene.own_use, scene.array, antennas, key, moved_m)
+            return PlacedChannels(jnp.tile(position_m, (scene.user_antennas, 1)), *own)
         rays = draw_rays(model, key, position_m, velocity, at.stale_share)
-        rays = polarise(model, key, rays, scene.polarisations, scene.user_antennas)
+        rays = polarise(model, key, rays, scene.polarisations, scene.user_antennas, position_m)
         return map_leading(functools.partial(of_antenna, position_m), rays)
 
     def of_antenna(position_m: Array, rays: Rays) -> PlacedChannels:

@@ -166,7 +166,6 @@ def test_interpolation_follows_moving_users_through_the_slot(run):
         ({"user_antennas": 2, "ports": [0, 1, 2]}, "give two for each user"),
         ({"time_interpolation": "cubic"}, "time_interpolation is 'cubic'"),
         ({"stop_block_errors": 100}, "add it to metrics"),
-        ({"scenario": lambda key, at: None, "polarisations": 2}, "have no polarisation"),
     ],
 )
 def test_what_cannot_be_is_refused_before_a_run(fields, message):

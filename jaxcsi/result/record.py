@@ -40,7 +40,8 @@ class Record(NamedTuple):
         code: Each job's, as :class:`jaxcsi.run.code.Code` writes it; empty before release 0.3.
         witness: See :class:`jaxcsi.run.tasks.Output`. It stands with a job's first entry, and is
             NaN elsewhere and where there is none.
-        study: The study that wrote them, as JSON; only used to explain a refusal.
+        study: The study that wrote them, as JSON; only used to explain a refusal. Of a run's chunks,
+            only the first has it.
         version: The jaxcsi that computed them.
         origin: None for release 0.1, whose keys follow a rule that no longer exists.
     """

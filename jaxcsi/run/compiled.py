@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 
 # What tracing raises when a method uses a traced option in an `if` or in NumPy.
 NEEDS_CONSTANTS = TypeError, jax.errors.NonConcreteBooleanIndexError
-# Enough for the largest shipped study, and few enough that a long session does not fill the memory.
+# For later runs in one process: enough for the largest shipped study, and yet a bound on memory.
 _KEPT_PROGRAMS = 256
 _BY_DROP = PartitionSpec("drop")
 _compiled: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
@@ -94,10 +94,8 @@ def _cannot_change(method: Method) -> bool:
     return not method.is_constant and all(isinstance(leaf, plain) for leaf in held)
 
 
-def run_on_devices(
-    program: Program, name: str, devices: tuple[Any, ...], shared: list[Any], by_drop: list[Any]
-) -> list[jax.Array]:
-    """Run the program of one device on all of them, each with its share of the drops."""
+def on_devices(program: Program, name: str, devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """A program of one device as a function of shared arrays and of those by drop, for them all."""
 
     def build() -> Callable[..., Any]:
         def function(shared: list[Any], by_drop: list[Any]) -> list[Any]:
@@ -107,12 +105,14 @@ def run_on_devices(
         options = compiler_options(devices[0].platform, len(devices))
         return jax.jit(_shared_out(function, devices), compiler_options=options)
 
-    if len(devices) > 1:
-        by_drop = jax.device_put(by_drop, NamedSharding(_mesh(devices), _BY_DROP))
-    # A callback is a Python object that the digest cannot see, so its program equals only itself.
-    return _kept((program if program.is_opaque else program.digest, devices), build)(
-        shared, by_drop
-    )
+    def run(shared: list[Any], by_drop: list[Any]) -> list[jax.Array]:
+        if len(devices) > 1:
+            by_drop = jax.device_put(by_drop, NamedSharding(_mesh(devices), _BY_DROP))
+        return jitted(shared, by_drop)
+
+    # A callback is a Python object that the digest cannot see, so such a program is not shared.
+    jitted = build() if program.is_opaque else _kept((program.digest, devices), build)
+    return run
 
 
 def _kept(key: Hashable, build: Callable[[], Callable[..., Any]]) -> Callable[..., Any]:

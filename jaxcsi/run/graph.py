@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from jaxcsi.programs.stage import listening
-from jaxcsi.run.compiled import run_on_devices
+from jaxcsi.run.compiled import on_devices
 from jaxcsi.run.devices import local_devices
 from jaxcsi.run.traces import ByDrop, TracedStage, Traces
 
@@ -60,6 +60,7 @@ class Graph:
         self.num_drops = self.batch.drops * self.batch.devices
         self.nodes: dict[Hashable, Node] = {}
         self._called: list[Node] = []
+        self._by_call: dict[Hashable, Node] = {}
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[list[Node]]:
@@ -94,9 +95,22 @@ class Graph:
     def run_stage(self, stage: TracedStage, shared: list[Any], by_drop: list[Any]) -> list[Any]:
         """Do the work of one node."""
         devices = tuple(local_devices()[: self.batch.devices])
-        return run_on_devices(stage.program, stage.name, devices, shared, by_drop)
+        if stage.program not in self.traces.compiled:
+            self.traces.compiled[stage.program] = on_devices(stage.program, stage.name, devices)
+        return self.traces.compiled[stage.program](shared, by_drop)
 
     def _call(self, function: Callable[..., Any], arguments: Any) -> Any:
+        # Most calls are repeats, and hashing their arguments is far quicker than flattening them.
+        try:
+            node = self._by_call.get((function, arguments))
+        except TypeError:  # an array has no hash
+            node = self._stage_node(function, arguments)
+        if node is None:
+            node = self._by_call[function, arguments] = self._stage_node(function, arguments)
+        self._called.append(node)
+        return node.result
+
+    def _stage_node(self, function: Callable[..., Any], arguments: Any) -> Node:
         stage, arrays = self.traces.of(function, arguments)
         key = stage.program, *map(_identity, arrays)
         if key not in self.nodes:
@@ -107,8 +121,7 @@ class Graph:
             like = stage.program.result_tree.unflatten(shapes)
             node = self._node(key, like, by_drop, lambda own: self.run_stage(stage, shared, own))
             node.stage = stage
-        self._called.append(self.nodes[key])
-        return self.nodes[key].result
+        return self.nodes[key]
 
     def _node(
         self, key: Hashable, like: Any, inputs: list[ByDrop], run: Callable[[list[Any]], Any]

@@ -44,10 +44,11 @@ def find_stored(path: Path, store: Store) -> list[Stored]:
     if path.exists() and not store.replaces_result:
         found.append(Stored(read_record(path), path))
     keys, trials = set(store.plan.keys.tolist()), store.plan.trials
-    for stored in found:
-        record, where = stored
+    study_of = {record.origin: record.study for record, _ in found if record.study != "{}"}
+    for record, where in found:
         if record.origin is not None and not keys.issuperset(record.keys.tolist()):
-            raise _another_study(stored, store.plan)
+            whole = record._replace(study=study_of.get(record.origin, record.study))
+            raise _another_study(Stored(whole, where), store.plan)
         if record.trial.max(initial=0) >= trials:
             raise InputError(
                 f"{where} holds {record.trial.max() + 1} trials, more than the {trials} asked "

@@ -87,7 +87,13 @@ class Store:
         """Write what is new as one chunk."""
         if self.folder is not None and self._unsaved:
             rows, trials = map(np.concatenate, zip(*self._unsaved, strict=True))
-            write_chunk(self.folder, self._record(rows, trials), self.replaces_result)
+            record, is_first = self._record(rows, trials), self._saved_at == -np.inf
+            # A study with long axes is larger than a chunk's values, so a run stores it once.
+            write_chunk(
+                self.folder,
+                record if is_first else record._replace(study="{}"),
+                self.replaces_result,
+            )
             self._unsaved, self._saved_at = [], time.monotonic()
 
     def record(self, num_trials: int) -> Record:

@@ -129,11 +129,11 @@ def _hessenberg(matrix: Square) -> tuple[Square, Square]:
 def _schur(hessenberg: Square, basis: Square) -> tuple[Square, Square]:
     """Shifted QR sweeps on the leading block, which shrinks as its last row converges.
 
-    A sweep is one dense factorisation: more arithmetic than a chain of rotations, but far fewer
-    steps in sequence, which is what an accelerator pays for. No convergence gives NaN.
+    A sweep is one chain of rotations over the unconverged rows. A dense factorisation would hide a
+    longer loop, over all columns and twice. No convergence gives NaN.
     """
     size, eps = len(hessenberg), jnp.finfo(hessenberg.dtype).eps
-    index, identity = jnp.arange(size), jnp.eye(size, dtype=hessenberg.dtype)
+    index = jnp.arange(size)
     State = tuple[Square, Square, Int[Array, ""], Int[Array, ""]]
 
     def last_unconverged(h: Square) -> Int[Array, ""]:
@@ -145,18 +145,43 @@ def _schur(hessenberg: Square, basis: Square) -> tuple[Square, Square]:
         # Wilkinson's shift stalls on a cyclic permutation, whose eigenvalues fill the circle.
         stalled = sweeps % _SWEEPS_TO_ODD_SHIFT == _SWEEPS_TO_ODD_SHIFT - 1
         shift += jnp.where(stalled, (0.6 + 0.45j) * jnp.abs(h[last, last - 1]), 0)
-        active = (index[:, None] <= last) & (index <= last)
-        q, r = jnp.linalg.qr(jnp.where(active, h - shift * identity, identity))
-        h = jnp.where(active, jnp.triu(r @ q, -1) + shift * identity, jnp.triu(q.conj().T @ h))
+        coupled = jnp.abs(jnp.diag(h, -1)) > eps
+        first = jnp.max(jnp.where(~coupled & (index[1:] < last), index[1:], 0), initial=0)
+        h, z = _chase(h, z, shift, first, last)
         now = last_unconverged(h)
-        return h, z @ q, now, jnp.where(now < last, 0, sweeps + 1)
+        return h, z, now, jnp.where(now < last, 0, sweeps + 1)
 
     def unfinished(state: State) -> Array:
         return (state[2] > 0) & (state[3] < _MAX_SWEEPS_PER_EIGENVALUE)
 
+    if size == 1:
+        return hessenberg, basis
     start = (hessenberg, basis, last_unconverged(hessenberg), jnp.int32(0))
     h, z, last, _ = jax.lax.while_loop(unfinished, sweep, start)
     return jnp.where(last > 0, jnp.nan, jnp.triu(h)), z
+
+
+def _chase(h: Square, z: Square, shift: Array, first: Array, last: Array) -> tuple[Square, Square]:
+    """One implicit QR step on rows ``first`` to ``last``, which is also applied to the basis."""
+
+    def rotate(k: Array, state: tuple[Square, Square]) -> tuple[Square, Square]:
+        h, z = state
+        rows = jax.lax.dynamic_slice_in_dim(h, k, 2)
+        # The shift decides the first rotation. Each later one clears what the one before it left.
+        a, b = jnp.where(k == first, rows[:, k].at[0].add(-shift), rows[:, k - 1])
+        length = jnp.hypot(jnp.abs(a), jnp.abs(b))
+        a, b = jnp.where(length > 0, a / length, 1), jnp.where(length > 0, b / length, 0)
+        g = jnp.array([[a, -b.conj()], [b, a.conj()]])
+
+        def on_columns(x: Square) -> Square:
+            turned = jax.lax.dynamic_slice_in_dim(x, k, 2, axis=1) @ g
+            return jax.lax.dynamic_update_slice_in_dim(x, turned, k, axis=1)
+
+        h = jax.lax.dynamic_update_slice_in_dim(h, g.conj().T @ rows, k, axis=0)
+        return on_columns(h), on_columns(z)
+
+    h, z = jax.lax.fori_loop(first, last, rotate, (h, z))
+    return jnp.triu(h, -1), z
 
 
 def _wilkinson_shift(h: Square, last: Int[Array, ""]) -> Complex[Array, ""]:

@@ -53,17 +53,18 @@ class Inspection:
     figure: Figure | None = dataclasses.field(repr=False)
 
     def __str__(self) -> str:
-        more = len(self.contents) - _MOST_LISTED
+        listed, more = list(self.contents[:_MOST_LISTED]), len(self.contents) - _MOST_LISTED
+        kind = self.kind if self.kind.endswith("s") else f"a {self.kind}"
         parts = {
-            "It holds:": [*self.contents[:_MOST_LISTED], *[f"and {more} more"] * (more > 0)],
-            f"It is read as {'a ' * (not self.kind.endswith('s'))}{self.kind}:": self.read_as,
+            "It holds:": [*listed, f"and {more} more"] if more > 0 else listed,
+            f"It is read as {kind}:": self.read_as,
             "This looks wrong:": self.warnings,
             "It cannot be used as it is:": [self.refusal] if self.refusal else [],
         }
         blocks = ["\n  ".join([title, *lines]) for title, lines in parts.items() if lines]
-        return "\n\n".join(
-            blocks + ["Nothing looks wrong."] * (not self.warnings and not self.refusal)
-        )
+        if not self.warnings and not self.refusal:
+            blocks.append("Nothing looks wrong.")
+        return "\n\n".join(blocks)
 
 
 class _Read(NamedTuple):
@@ -203,8 +204,9 @@ def _describe(
     each = f"up to {size} taps"
     if channels.subcarrier_spacing_hz is not None:
         each = f"{size} subcarriers {channels.subcarrier_spacing_hz / 1e3:g} kHz apart"
-    both = " with two polarisations" * (channels.polarisations == 2)
-    both += ", for two antennas of each user" * (channels.user_antennas == 2)
+    both = " with two polarisations" if channels.polarisations == 2 else ""
+    if channels.user_antennas == 2:
+        both += ", for two antennas of each user"
     where = "There are no positions, so only estimators that need no database can run."
     if position_m is not None:
         (x0, y0), (x1, y1) = position_m[:, :2].min(axis=0), position_m[:, :2].max(axis=0)

@@ -39,8 +39,8 @@ def parse_settings(settings: Sequence[str], **options: Any) -> dict[str, Any]:
 
 def parse_labels(labels: Sequence[str]) -> dict[str, str]:
     """``NAME=WORDS`` pairs, with the words as they are written."""
-    for label in (label for label in labels if "=" not in label):
-        raise InputError(f"'{label}' gives no words; write NAME=WORDS, such as sa-bce=Proposed.")
+    if bare := [label for label in labels if "=" not in label]:
+        raise InputError(f"'{bare[0]}' gives no words; write NAME=WORDS, such as sa-bce=Proposed.")
     return dict(label.split("=", 1) for label in labels)
 
 

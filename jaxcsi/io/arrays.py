@@ -18,7 +18,7 @@ from jaxcsi._versions import check_format_version
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.formats import list_contents
 from jaxcsi.io.formats.parts import PART_SUFFIXES, with_joined_parts
-from jaxcsi.io.formats.stored import Block, Contents, Stored, blocks, in_memory
+from jaxcsi.io.formats.stored import Block, Contents, FileArray, blocks, in_memory
 from jaxcsi.io.limits import MAX_ARRAY_BYTES, check_limit, check_plausible
 
 FileName = str | os.PathLike[str]
@@ -60,7 +60,7 @@ class Variable:
     """
 
     label: str
-    stored: Stored
+    stored: FileArray
     order: tuple[int, ...]
     shape: tuple[int, ...]
 
@@ -254,7 +254,7 @@ class Arrays:
             return "It is not a .npz, .mat, HDF5 or netCDF file with arrays in it."
         return f"It holds: {_some([name for name in self.names if not name.startswith(_HIDDEN)])}."
 
-    def _find(self, name: str) -> Stored:
+    def _find(self, name: str) -> FileArray:
         matches = [name] if name in self._contents else self._spellings.get(_plain(name), [])
         if len(matches) > 1:
             raise InputError(f"{self.label}: {' and '.join(matches)} could be {name}; keep one.")
@@ -304,7 +304,7 @@ def pointing_to_inspect(source: FileOrArrays) -> Iterator[None]:
         raise InputError(f"{error}{INSPECT_HINT}{command}") from error.__cause__
 
 
-def _from_memory(label: str, name: str, value: Any) -> Stored:
+def _from_memory(label: str, name: str, value: Any) -> FileArray:
     try:
         return in_memory(value)
     except ValueError:
@@ -312,7 +312,7 @@ def _from_memory(label: str, name: str, value: Any) -> Stored:
 
 
 def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + ", ..." * (len(names) > 12)
+    return ", ".join(names if len(names) <= 12 else [*names[:12], "..."])
 
 
 def _plain(name: str) -> str:

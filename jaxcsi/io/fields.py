@@ -71,8 +71,8 @@ def with_fields(
     arrays: Arrays, reading: Reading, fields: Mapping[str, ArrayLike] | None, known: Sequence[str]
 ) -> Arrays:
     """:func:`with_stated`, and with ``fields`` in place of those of the file."""
-    for name in set(fields or ()) - set(known):
-        raise unknown_name("field", str(name), known)
+    if unknown := [name for name in fields or () if name not in known]:
+        raise unknown_name("field", str(unknown[0]), known)
     return with_stated(arrays, reading).with_fields(fields or {})
 
 

@@ -60,8 +60,8 @@ class Reading:
     @classmethod
     def parse(cls, options: Mapping[str, Any]) -> "Reading":
         """From the keywords of a public function."""
-        for name in options.keys() - ReadingOptions.__annotations__.keys():
-            raise unknown_name("option", name, ReadingOptions.__annotations__)
+        if unknown := [name for name in options if name not in ReadingOptions.__annotations__]:
+            raise unknown_name("option", unknown[0], ReadingOptions.__annotations__)
         given = {name: value for name, value in options.items() if value is not None}
         if "array" in given:
             given["array"] = parse_array(given["array"])
@@ -113,7 +113,7 @@ class Reading:
                 f"{found}, twice the {array.size} of the array {array}, as two polarisations "
                 "have. If so, give --polarisations 2; if not, correct --array."
             )
-        both = " in two polarisations" * (polarisations == 2)
+        both = " in two polarisations" if polarisations == 2 else ""
         raise InputError(
             f"{found}, but the array {array} has {array.size * polarisations}{both}; "
             "correct --array."
@@ -136,7 +136,7 @@ class Reading:
             )
         name = "" if names[number] == number else f" ({names[number]})"
         note = f"Of {count} {option}s only number {number}{name} is used; --{option} picks another."
-        return number, [note] * (count > 1)
+        return number, [note] if count > 1 else []
 
     def keep_user_antennas(self, label: str, count: int) -> tuple[int, list[str]]:
         """How many of each user's ``count`` antennas to use, and a note if some are left out."""
@@ -144,6 +144,5 @@ class Reading:
         if kept > count:
             raise InputError(f"{label}: user_antennas is {kept}, but a user has {count} antenna.")
         first = "two are" if kept == 2 else "is"
-        return kept, [f"Of each user's {count} antennas only the first {first} used."] * (
-            count > kept
-        )
+        note = f"Of each user's {count} antennas only the first {first} used."
+        return kept, [note] if count > kept else []

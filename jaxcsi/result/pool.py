@@ -73,7 +73,8 @@ def _units(run: xr.Dataset, whole_run: bool) -> np.ndarray:
 
 def _check_alike(first: xr.Dataset, other: xr.Dataset) -> None:
     ours, theirs = _description(first), _description(other)
-    for name in (name for name in ours if name in theirs and ours[name] != theirs[name]):
+    if differing := [name for name in ours if name in theirs and ours[name] != theirs[name]]:
+        name = differing[0]
         raise InputError(
             f"these are runs of different studies: {name} is {ours[name]!s:.80} in one and "
             f"{theirs[name]!s:.80} in another. Pool runs that differ only in their seed, and join "

@@ -37,11 +37,11 @@ class Record(NamedTuple):
     """Stored values: entry ``entry[i]`` of job ``keys[job[i]]`` was ``value[i]`` in ``trial[i]``.
 
     Attributes:
-        code: Each job's, as :class:`jaxcsi.run.code.Code` writes it; empty before release 0.3.
+        code: Each job's, as :class:`jaxcsi.run.code.JobCode` writes it; empty before release 0.3.
         witness: See :class:`jaxcsi.run.tasks.Output`. It stands with a job's first entry, and is
             NaN elsewhere and where there is none.
-        study: The study that wrote them, as JSON; only used to explain a refusal. Of a run's chunks,
-            only the first has it.
+        study: The study that wrote them, as JSON; only used to explain a refusal. Of a run's
+            chunks, only the first has it.
         version: The jaxcsi that computed them.
         origin: None for release 0.1, whose keys follow a rule that no longer exists.
     """

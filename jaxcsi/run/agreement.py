@@ -20,7 +20,7 @@ DROPS_TO_CHECK = 4
 _NOT_FINITE = 1e30
 
 
-class Table(NamedTuple):
+class RowValues(NamedTuple):
     """Values in some rows of a plan, with their jobs' witnesses, which are NaN where unknown."""
 
     rows: Int[np.ndarray, " row"]
@@ -29,14 +29,16 @@ class Table(NamedTuple):
     done: Bool[np.ndarray, "row trial"]
 
     @staticmethod
-    def of(store: Store) -> "Table":
+    def of(store: Store) -> "RowValues":
         """What a store holds."""
         rows = np.flatnonzero(store.done.any(axis=1))
         witness = store.witness[store.plan.job_of_row[rows]]
-        return Table(rows, store.values[rows], witness, store.done[rows])
+        return RowValues(rows, store.values[rows], witness, store.done[rows])
 
 
-def probes_of(table: Table, stride: int, counts_only: np.ndarray) -> Bool[np.ndarray, "row trial"]:
+def probes_of(
+    table: RowValues, stride: int, counts_only: np.ndarray
+) -> Bool[np.ndarray, "row trial"]:
     """For each row, its stored trials in a few drops, spread from the first to the last.
 
     Args:
@@ -56,7 +58,7 @@ def probes_of(table: Table, stride: int, counts_only: np.ndarray) -> Bool[np.nda
 
 
 def disagreeing(
-    table: Table, probes: np.ndarray, fresh: Store, method_of_row: np.ndarray
+    table: RowValues, probes: np.ndarray, fresh: Store, method_of_row: np.ndarray
 ) -> Bool[np.ndarray, " row"]:
     """The rows whose values in ``probes`` differ from fresh ones by more than rounding."""
     gap_db = np.where(probes, _gaps_db(table, probes, fresh), 0)
@@ -70,7 +72,7 @@ def disagreeing(
     return is_far | jumps_often | (method_jumps_often & (jumps > 0))
 
 
-def _gaps_db(table: Table, probes: np.ndarray, fresh: Store) -> Float[np.ndarray, "row trial"]:
+def _gaps_db(table: RowValues, probes: np.ndarray, fresh: Store) -> Float[np.ndarray, "row trial"]:
     """The larger gap of a value and its witness. A linear gap counts against its job's top."""
     jobs = fresh.plan.job_of_row[table.rows]
     old, new = finite(table.values), finite(fresh.values[table.rows])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcsi.errors import InputError
 from jaxcsi.programs.batching import ACCELERATOR_ELEMENTS, CPU_ELEMENTS
 from jaxcsi.programs.memory import peak_bytes
-from jaxcsi.run.code import Code
+from jaxcsi.run.code import JobCode
 from jaxcsi.run.devices import Batch, Hardware
 from jaxcsi.run.graph import Graph
 from jaxcsi.run.tasks import Work, first_calls
@@ -69,7 +69,7 @@ def fit(
     drops: int,
     hardware: Hardware,
     budget: Budget,
-) -> tuple[Traces, Code, Cost]:
+) -> tuple[Traces, JobCode, Cost]:
     """The programs for the largest useful batch within the budget, their code and their cost.
 
     Args:
@@ -97,7 +97,7 @@ def fit(
         points = 1 if plan.stop_block_errors else _MAX_POINTS
         sizes = min(most, enough), trials, points, elements, devices
         for batch in _ever_smaller(Batch(*sizes, hardware.form, method_bytes), on_cpu):
-            traces, code, use = Traces(batch), Code(work.jobs), _MemoryUse()
+            traces, code, use = Traces(batch), JobCode(work.jobs), _MemoryUse()
             for family in families:
                 graph = Graph(traces)
                 code.note(family, first_calls(family[0], work, graph))

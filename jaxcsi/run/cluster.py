@@ -80,12 +80,12 @@ class Cluster:
             # Not scattered: the scheduler keeps the recipe, and sends it again if a worker dies.
             self._packed = work, self._submit(bytes, pack(work))
         packed = self._packed[1]
-        terms = worker.Terms(
+        terms = worker.WorkerTerms(
             run=f"run {packed.key}",
             version=package_version(),
             x64=bool(jax.enable_x64.value),
             batch=batch,
-            needed_bytes=1e9 * needed_gb * (self.hardware.platform == "cpu"),
+            needed_bytes=1e9 * needed_gb if self.hardware.platform == "cpu" else 0,
         )
         waiting = iter(tasks)
         running: dict[Future, Task] = {}

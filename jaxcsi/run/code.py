@@ -26,7 +26,7 @@ def library_digest(batch: Batch) -> str:
     return digest([source_digest(), *versions, batch.form, batch.method_bytes])
 
 
-class Code:
+class JobCode:
     """The code of some jobs, as their calls show it.
 
     Attributes:

@@ -14,12 +14,12 @@ from jaxcsi._progress import progress_bar
 from jaxcsi.errors import InputError
 from jaxcsi.result.dataset import build_dataset
 from jaxcsi.result.record import Origin
-from jaxcsi.run.agreement import Table, disagreeing
+from jaxcsi.run.agreement import RowValues, disagreeing
 from jaxcsi.run.budget import budget_of, fit
 from jaxcsi.run.cluster import Cluster
 from jaxcsi.run.code import changed_methods, library_digest
 from jaxcsi.run.devices import local_hardware
-from jaxcsi.run.resume import Restorer, Stored, subject_of
+from jaxcsi.run.resume import Checkpoint, Restorer, subject_of
 from jaxcsi.run.stopping import FIRST_CHECK_UNITS, finished_jobs, stop_checks
 from jaxcsi.run.store import Store
 from jaxcsi.run.tasks import Jobs, Piece, Task, Work, group_by, run_task
@@ -54,7 +54,7 @@ class Engine:
         self.library = library_digest(self.traces.batch)
 
     def run(
-        self, store: Store, stored: Sequence[Stored], recompute: bool, progress: bool
+        self, store: Store, stored: Sequence[Checkpoint], recompute: bool, progress: bool
     ) -> xr.Dataset:
         """Fill ``store``, from what is stored and by computing the rest, and summarise it."""
         store.code = [self.code.of_job[job] for job in range(len(self.plan.keys))]
@@ -151,7 +151,7 @@ class Engine:
         """A worker has other libraries than this process, so its first task is done here too."""
         traces = Traces(self.traces.batch._replace(drops=1, devices=1))
         here = Store.of(self.plan, run_task(task, self.work, traces))
-        there = Table.of(Store.of(self.plan, reply.pieces))
+        there = RowValues.of(Store.of(self.plan, reply.pieces))
         jobs = self.plan.job_of_row[there.rows]
         labels = np.array([subject_of(self.work.jobs, job).label for job in jobs])
         if disagreeing(there, there.done, here, labels).any():

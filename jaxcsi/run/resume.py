@@ -20,7 +20,7 @@ from jaxcsi.io.chunks import chunk_folder, read_chunks
 from jaxcsi.io.results import read_record
 from jaxcsi.programs.method import Method
 from jaxcsi.result.record import WAYS_OUT, Record
-from jaxcsi.run.agreement import DROPS_TO_CHECK, Table, disagreeing, finite, probes_of
+from jaxcsi.run.agreement import DROPS_TO_CHECK, RowValues, disagreeing, finite, probes_of
 from jaxcsi.run.code import OPAQUE, changed_methods, has_other_weights
 from jaxcsi.run.store import Store
 from jaxcsi.run.tasks import Jobs, Work, group_by
@@ -30,25 +30,25 @@ from jaxcsi.study.plan import Plan
 Compute = Callable[[Bool[np.ndarray, "job trial"]], Store]
 
 
-class Stored(NamedTuple):
+class Checkpoint(NamedTuple):
     """A record, and the file or folder that it came from."""
 
     record: Record
     where: Path
 
 
-def find_stored(path: Path, store: Store) -> list[Stored]:
+def find_stored(path: Path, store: Store) -> list[Checkpoint]:
     """The work that is stored for the result ``path``, unless it is that of another study."""
     chunks, store.replaces_result = read_chunks(chunk_folder(path))
-    found = [Stored(record, chunk_folder(path)) for record in chunks]
+    found = [Checkpoint(record, chunk_folder(path)) for record in chunks]
     if path.exists() and not store.replaces_result:
-        found.append(Stored(read_record(path), path))
+        found.append(Checkpoint(read_record(path), path))
     keys, trials = set(store.plan.keys.tolist()), store.plan.trials
     study_of = {record.origin: record.study for record, _ in found if record.study != "{}"}
     for record, where in found:
         if record.origin is not None and not keys.issuperset(record.keys.tolist()):
             whole = record._replace(study=study_of.get(record.origin, record.study))
-            raise _another_study(Stored(whole, where), store.plan)
+            raise _another_study(Checkpoint(whole, where), store.plan)
         if record.trial.max(initial=0) >= trials:
             raise InputError(
                 f"{where} holds {record.trial.max() + 1} trials, more than the {trials} asked "
@@ -57,7 +57,7 @@ def find_stored(path: Path, store: Store) -> list[Stored]:
     return found
 
 
-def is_whole(found: Sequence[Stored], plan: Plan) -> bool:
+def is_whole(found: Sequence[Checkpoint], plan: Plan) -> bool:
     """Whether one record has all that a plan asks for, so that no cluster is needed."""
     return any(stored.record.value.size == plan.first_row[-1] * plan.trials for stored in found)
 
@@ -81,7 +81,7 @@ class Restorer:
         self._number = {key: job for job, key in enumerate(self.plan.keys.tolist())}
         self._warnings: list[str] = []
 
-    def restore(self, found: Sequence[Stored]) -> None:
+    def restore(self, found: Sequence[Checkpoint]) -> None:
         """Take all that holds, or raise before anything is taken for good."""
         for alike in group_by(found, lambda stored: stored.record.origin):
             record, where = alike[-1]
@@ -100,7 +100,7 @@ class Restorer:
         for message in dict.fromkeys(self._warnings):
             warnings.warn(message, InputWarning, stacklevel=6)
 
-    def _of_these_libraries(self, alike: Sequence[Stored]) -> Table:
+    def _of_these_libraries(self, alike: Sequence[Checkpoint]) -> RowValues:
         """The values of all jobs whose code is as it was. Records of one origin agree on that."""
         where, now = alike[-1].where, self.store.code
         before = {
@@ -127,7 +127,9 @@ class Restorer:
             )
         return self._sampled(table, where, opaque)
 
-    def _sampled(self, table: Table, where: Path, unsure: np.ndarray | bool = True) -> Table:
+    def _sampled(
+        self, table: RowValues, where: Path, unsure: np.ndarray | bool = True
+    ) -> RowValues:
         """The table without every method of which a sample of the ``unsure`` rows differs."""
         if not (len(table.rows) and np.any(unsure)):
             return table
@@ -145,7 +147,7 @@ class Restorer:
         retrained = [method for method in changed if method.training == "repeated"]
         edited = [method for method in changed if method.training != "repeated"]
         self._settle(edited, retrained, f"{where} holds other numbers than {{}} gives now.")
-        return Table(*(part[~np.isin(labels, labels[differs])] for part in table))
+        return RowValues(*(part[~np.isin(labels, labels[differs])] for part in table))
 
     def _settle(self, edited: list[Method], retrained: list[Method], finding: str) -> None:
         """Refuse edited methods unless they are to be recomputed. Retrained ones always are."""
@@ -162,7 +164,7 @@ class Restorer:
                 "such as fit_version = 1, and raise it whenever the training changes."
             )
 
-    def _note_other_libraries(self, table: Table, record: Record, where: Path) -> None:
+    def _note_other_libraries(self, table: RowValues, record: Record, where: Path) -> None:
         if not len(table.rows):
             return
         code = record.origin.code if record.origin else ""
@@ -174,7 +176,9 @@ class Restorer:
             "--overwrite (overwrite=True)."
         )
 
-    def _table(self, records: Sequence[Record], where: Path, without: Iterable[int] = ()) -> Table:
+    def _table(
+        self, records: Sequence[Record], where: Path, without: Iterable[int] = ()
+    ) -> RowValues:
         """The records' values in the plan's rows, but for some jobs."""
         apart, sizes, left_out = Store(self.plan), np.diff(self.plan.first_row), set(without)
         of_values = [self._jobs_of(record)[record.job] for record in records]
@@ -186,12 +190,12 @@ class Restorer:
         self._settle(metrics, [], f"{where} holds {{}} with another shape than it has now.")
         for record, jobs in zip(records, of_values, strict=True):
             apart.take_record(record, jobs, ~np.isin(jobs, [*left_out, *resized]))
-        return Table.of(apart)
+        return RowValues.of(apart)
 
     def _jobs_of(self, record: Record) -> Int[np.ndarray, " key"]:
         return np.array([self._number[key] for key in record.keys.tolist()], int)
 
-    def _of_first_release(self, alike: Sequence[Stored]) -> Table:
+    def _of_first_release(self, alike: Sequence[Checkpoint]) -> RowValues:
         """Release 0.1 named its jobs by their code. Each is known again by the values it gives."""
         keys = np.unique(np.concatenate([record.keys for record, _ in alike]))
         values = np.full((len(keys), self.plan.trials), np.nan, np.float32)
@@ -199,7 +203,7 @@ class Restorer:
         for record, _ in alike:
             place = np.searchsorted(keys, record.keys)[record.job], record.trial
             values[place], done[place] = record.value, True
-        table = Table(np.zeros(len(keys), int), values, np.full_like(values, np.nan), done)
+        table = RowValues(np.zeros(len(keys), int), values, np.full_like(values, np.nan), done)
         probes = probes_of(table, self.stride, np.zeros(len(keys), bool))
         fresh = self.compute(np.tile(probes.any(axis=0), (len(self.plan.keys), 1)))
         for rows in group_by(range(len(keys)), lambda row: probes[row].tobytes()):
@@ -221,7 +225,7 @@ def _listed(methods: Iterable[Method]) -> str:
     return ", ".join(sorted({method.label for method in methods}))
 
 
-def _another_study(stored: Stored, plan: Plan) -> InputError:
+def _another_study(stored: Checkpoint, plan: Plan) -> InputError:
     changes = "; ".join(_lost_settings(stored.record.study, plan.description)[:3])
     then, now = (json.loads(text).get("snr_db") for text in (stored.record.study, plan.description))
     if not changes and then != now and plan.trains_on_all_snrs:

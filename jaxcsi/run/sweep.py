@@ -143,7 +143,7 @@ def _checked_memory(memory_gb: float | None) -> float | None:
     return checked("memory", memory_gb, float | None, gt=0)
 
 
-def _start_afresh(path: Path, store: Store) -> list[resume.Stored]:
+def _start_afresh(path: Path, store: Store) -> list[resume.Checkpoint]:
     """The old result stays until the new one is whole."""
     chunks.discard(chunks.chunk_folder(path))
     chunks.discard(trained_folder(path))

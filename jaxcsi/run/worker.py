@@ -9,7 +9,7 @@ import jax
 from jaxcsi._versions import package_version
 from jaxcsi.errors import InputError
 from jaxcsi.run.cache import mending_cache
-from jaxcsi.run.code import Code, library_digest
+from jaxcsi.run.code import JobCode, library_digest
 from jaxcsi.run.devices import Batch, Hardware, local_hardware
 from jaxcsi.run.graph import Graph
 from jaxcsi.run.shipping import unpack
@@ -24,7 +24,7 @@ _latest: dict[str, tuple[Work, Traces]] = {}
 _latest_lock = threading.Lock()
 
 
-class Terms(NamedTuple):
+class WorkerTerms(NamedTuple):
     """What a worker must meet, and how it is to compute, in the run called ``run``."""
 
     run: str
@@ -74,7 +74,7 @@ def do(order: bytes, packed_work: bytes) -> Reply:
             _latest[terms.run] = unpack(packed_work), Traces(terms.batch)
         work, traces = _latest[terms.run]
     with jax.enable_x64(terms.x64), managed_threads(), mending_cache():
-        pieces, code = list(run_task(task, work, traces)), Code(work.jobs)
+        pieces, code = list(run_task(task, work, traces)), JobCode(work.jobs)
         code.note(task.jobs[:1], first_calls(task.jobs[0], work, Graph(traces)))
     return Reply(pieces, library_digest(terms.batch), code.of_job, str(this.name))
 

@@ -13,7 +13,7 @@ from jaxtyping import Float, Int
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.plausibility import antennas, places, spectrum
-from jaxcsi.data.plausibility.band import Band, check_missing, find_band, without_nan
+from jaxcsi.data.plausibility.band import UsedBand, check_missing, find_band, without_nan
 from jaxcsi.data.plausibility.sample import Rows, sample_index, unit_power
 from jaxcsi.errors import InputError, InputWarning
 
@@ -56,7 +56,7 @@ def check_responses(
     rows: Rows,
     lit: Int[np.ndarray, " lit"],
     position_m: Float[np.ndarray, "position xyz"] | None,
-) -> tuple[Band, list[str]]:
+) -> tuple[UsedBand, list[str]]:
     """The band that holds the channels, and the doubts, of which it has warned.
 
     Args:
@@ -76,7 +76,7 @@ def check_responses(
         )
     following = unit_power(rows(lit[np.minimum(np.searchsorted(lit, index) + 1, len(lit) - 1)]))
     if wrong := spectrum.impulse_response(sample):
-        return Band(sample.shape[1]), _warn(label, [wrong])
+        return UsedBand(sample.shape[1]), _warn(label, [wrong])
     band = find_band(label, sample)
     sample, following = unit_power(band.mend(sample)), unit_power(band.mend(following))
 

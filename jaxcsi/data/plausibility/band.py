@@ -28,7 +28,7 @@ _SPOILT = "do not follow their neighbours, like a spike at DC or pilot tones"
 _MOST_NAMED = 24
 
 
-class Band(NamedTuple):
+class UsedBand(NamedTuple):
     """The subcarriers from ``start`` to ``stop`` of ``size``, with some ``gaps`` inside.
 
     Those that are left out or filled in were empty, unless they are among the ``spoilt``.
@@ -99,7 +99,7 @@ def without_nan(h: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(h), 0, h)
 
 
-def find_band(label: str, sample: Sample) -> Band:
+def find_band(label: str, sample: Sample) -> UsedBand:
     """The band that the responses fill. Gaps too wide or too many to fill are refused."""
     flat = by_antenna(sample)
     power = power_over_antennas(flat).mean(axis=0)
@@ -118,7 +118,7 @@ def find_band(label: str, sample: Sample) -> Band:
     spoilt = _spoilt(flat, np.flatnonzero(~empty))
     good = np.setdiff1d(np.flatnonzero(~empty), spoilt).tolist()
     gaps = tuple(np.setdiff1d(range(good[0], good[-1]), good).tolist())
-    return Band(len(power), good[0], good[-1] + 1, gaps, spoilt)
+    return UsedBand(len(power), good[0], good[-1] + 1, gaps, spoilt)
 
 
 def _spoilt(flat: Sample, known: Int[np.ndarray, " known"]) -> tuple[int, ...]:

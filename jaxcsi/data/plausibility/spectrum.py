@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Complex
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxcsi.data.plausibility.band import Band
+from jaxcsi.data.plausibility.band import UsedBand
 from jaxcsi.data.plausibility.sample import (
     LEAST_SUBCARRIERS,
     Sample,
@@ -89,7 +89,7 @@ def is_resource_grid(h: Sample) -> bool:
     return bool(along_second < along_first < _UNRELATED / 4)
 
 
-def jump(sample: Sample, band: Band) -> str | None:
+def jump(sample: Sample, band: UsedBand) -> str | None:
     """Whether the responses, which ``band`` has mended, jump between two subcarriers."""
     h, size, start = by_antenna(sample), sample.shape[1], band.start
     if size < LEAST_SUBCARRIERS:

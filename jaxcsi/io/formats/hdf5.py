@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from jaxcsi.errors import InputError
-from jaxcsi.io.formats.stored import Block, Contents, Stored, in_memory, join_parts
+from jaxcsi.io.formats.stored import Block, Contents, FileArray, in_memory, join_parts
 
 _NETCDF_FILL = 9.969209968386869e36
 _HEAP_SIGNATURE = b"GCOL\1\0\0\0"
@@ -74,7 +74,9 @@ def list_netcdf3(file: Any) -> Contents:
     contents = {name: in_memory(value) for name, value in file._attributes.items()}
     for name, variable in file.variables.items():
         read = functools.partial(fetch, name)
-        contents[name] = Stored(variable.shape, variable.itemsize(), read, dims=variable.dimensions)
+        contents[name] = FileArray(
+            variable.shape, variable.itemsize(), read, dims=variable.dimensions
+        )
     return contents
 
 
@@ -85,7 +87,7 @@ def _attribute(item: Any, name: str, default: Any) -> Any:
     return default if isinstance(value, h5py.Empty) else value
 
 
-def _stored(dataset: h5py.Dataset, matlab: bool, dims: tuple[str, ...]) -> Stored:
+def _stored(dataset: h5py.Dataset, matlab: bool, dims: tuple[str, ...]) -> FileArray:
     attribute = functools.partial(_attribute, dataset)
     if dataset.shape is None or attribute("MATLAB_empty", 0):
         return in_memory(np.empty(0))
@@ -97,7 +99,7 @@ def _stored(dataset: h5py.Dataset, matlab: bool, dims: tuple[str, ...]) -> Store
             raise InputError("its values lie in another file; store them in this one.")
         return _decode(np.asarray(dataset[block]), attribute)
 
-    return Stored(dataset.shape, dataset.dtype.itemsize, fetch, reverse=matlab, dims=dims)
+    return FileArray(dataset.shape, dataset.dtype.itemsize, fetch, reverse=matlab, dims=dims)
 
 
 def _decode(values: np.ndarray, attribute: Callable[[str, Any], Any]) -> np.ndarray:

@@ -13,7 +13,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from jaxcsi.io.formats.stored import Block, Contents, Stored, join_parts, read_block
+from jaxcsi.io.formats.stored import Block, Contents, FileArray, join_parts, read_block
 
 ReadAt = Callable[[int, int], bytes]
 
@@ -83,7 +83,7 @@ def list_mat5(file: IO[bytes]) -> Contents:
         count = max(1, math.prod(header.shape))
         read = functools.partial(fetch, element, header)
         itemsize = max(8, (header.end - header.body) // count)
-        contents[name] = Stored(header.shape, itemsize, read, reverse=True)
+        contents[name] = FileArray(header.shape, itemsize, read, reverse=True)
         if header.kind == _STRUCT and math.prod(header.shape) == 1 and "/" not in name:
             names, offset = _field_names(read_at, order, header)
             for field in names:

@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from jaxcsi.errors import InputError
-from jaxcsi.io.formats.stored import Block, Contents, Stored, read_block
+from jaxcsi.io.formats.stored import Block, Contents, FileArray, read_block
 
 
 def list_npz(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
@@ -24,7 +24,7 @@ def list_npz(file: IO[bytes], stack: contextlib.ExitStack) -> Contents:
     }
 
 
-def stored_npy(file: IO[bytes]) -> Stored:
+def stored_npy(file: IO[bytes]) -> FileArray:
     """The one array of a ``.npy`` stream."""
     npy = np.lib.format
     old = npy.read_magic(file) == (1, 0)
@@ -40,4 +40,4 @@ def stored_npy(file: IO[bytes]) -> Stored:
             raise InputError("it holds pickled objects, which are never loaded; save numbers.")
         return read_block(read_at, start, shape, dtype, block)
 
-    return Stored(shape, dtype.itemsize, fetch, reverse=fortran)
+    return FileArray(shape, dtype.itemsize, fetch, reverse=fortran)

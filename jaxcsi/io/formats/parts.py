@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxcsi.errors import InputError
-from jaxcsi.io.formats.stored import Block, Contents, Stored, join_parts
+from jaxcsi.io.formats.stored import Block, Contents, FileArray, join_parts
 
 PART_SUFFIXES = (("_real", "_imag"), ("_re", "_im"), ("_r", "_i"))
 _PART_DIMS = ("complex", "ri", "reim", "_pfnc_complex")
@@ -24,7 +24,7 @@ def with_joined_parts(contents: Contents) -> Contents:
     return joined
 
 
-def _join_pair(real: Stored, imag: Stored) -> Stored:
+def _join_pair(real: FileArray, imag: FileArray) -> FileArray:
     def fetch(block: Block) -> np.ndarray:
         if (real.shape, real.reverse, real.dims) != (imag.shape, imag.reverse, imag.dims):
             raise InputError("its real and imaginary parts differ in shape or order; save alike.")
@@ -33,8 +33,8 @@ def _join_pair(real: Stored, imag: Stored) -> Stored:
     return dataclasses.replace(real, itemsize=2 * real.itemsize, fetch=fetch)
 
 
-def _join_last_axis(parts: Stored) -> Stored:
+def _join_last_axis(parts: FileArray) -> FileArray:
     def fetch(block: Block) -> np.ndarray:
         return join_parts(*np.moveaxis(np.asarray(parts.fetch(block)), -1, 0))
 
-    return Stored(parts.shape[:-1], 2 * parts.itemsize, fetch, dims=parts.dims[:-1])
+    return FileArray(parts.shape[:-1], 2 * parts.itemsize, fetch, dims=parts.dims[:-1])

@@ -11,7 +11,7 @@ Block = tuple[slice, ...]
 
 
 @dataclasses.dataclass(frozen=True)
-class Stored:
+class FileArray:
     """One array in a file.
 
     Attributes:
@@ -33,15 +33,15 @@ class Stored:
             raise ValueError("an axis has a negative length")
 
 
-Contents = dict[str, Stored]
+Contents = dict[str, FileArray]
 
 
-def in_memory(value: Any) -> Stored:
+def in_memory(value: Any) -> FileArray:
     """An array that is already there, or that slices like one."""
     if np.isscalar(value) or not isinstance(getattr(value, "dtype", None), np.dtype):
         value = np.asarray(value)
     dims = tuple(map(str, getattr(value, "dims", ())))
-    return Stored(tuple(value.shape), value.dtype.itemsize, value.__getitem__, dims=dims)
+    return FileArray(tuple(value.shape), value.dtype.itemsize, value.__getitem__, dims=dims)
 
 
 def read_block(

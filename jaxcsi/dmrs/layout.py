@@ -1,4 +1,4 @@
-"""Where a slot's DMRS and data lie: mapping type A on all 14 symbols (TS 38.211, 6.4.1.1.3)."""
+"""Where a slot's DMRS and data lie (TS 38.211, 6.4.1.1.3)."""
 
 import dataclasses
 
@@ -24,6 +24,9 @@ class SlotLayout:
         additional_position: ``dmrs-AdditionalPosition``: how many occasions follow it.
         cdm_groups_without_data: This many CDM groups carry no data in the DMRS symbols, and the
             DMRS gets their power. With None, those symbols carry no data and there is no boost.
+        added_symbols: The first symbols of the occasions that follow, in place of those that
+            ``additional_position`` gives for mapping type A on all 14 symbols.
+        start_symbol, allocated_symbols: The allocation in time.
 
     Example:
         >>> layout = SlotLayout(Dmrs(), additional_position=1, cdm_groups_without_data=3)
@@ -34,15 +37,21 @@ class SlotLayout:
     dmrs: Dmrs
     additional_position: int = 0
     cdm_groups_without_data: int | None = None
+    added_symbols: tuple[int, ...] | None = None
+    start_symbol: int = 0
+    allocated_symbols: int = SYMBOLS_PER_SLOT
 
     def __post_init__(self) -> None:
+        if self.added_symbols is not None:
+            object.__setattr__(self, "added_symbols", tuple(self.added_symbols))
         self._check_position()
+        self._check_allocation()
         self._check_groups()
 
     @property
     def occasions(self) -> tuple[Dmrs, ...]:
         """The DMRS of each occasion. They differ in their symbols, and so in their sequences."""
-        added = _ADDED_SYMBOLS[self.dmrs.num_symbols][self.additional_position]
+        added = self.added_symbols or _ADDED_SYMBOLS[self.dmrs.num_symbols][self.additional_position]
         return self.dmrs, *(dataclasses.replace(self.dmrs, first_symbol=first) for first in added)
 
     @property
@@ -60,7 +69,8 @@ class SlotLayout:
     def carries_data(self) -> Bool[np.ndarray, "symbol subcarrier"]:
         """Which resource elements of the slot hold data."""
         dmrs = self.dmrs
-        mask = np.ones((SYMBOLS_PER_SLOT, dmrs.num_subcarriers), bool)
+        mask = np.zeros((SYMBOLS_PER_SLOT, dmrs.num_subcarriers), bool)
+        mask[self.start_symbol :][: self.allocated_symbols] = True
         for group in range(self.cdm_groups_without_data or dmrs.num_groups):
             subcarriers = dmrs.dmrs_type * group + dmrs.pilot_offsets
             mask[np.ix_(self.dmrs_symbols.ravel(), subcarriers)] = False
@@ -94,6 +104,25 @@ class SlotLayout:
             raise InputError(
                 f"additional_position {position} needs the first DMRS in symbol "
                 f"{' or '.join(map(str, allowed))}, but first_symbol is {dmrs.first_symbol}."
+            )
+
+    def _check_allocation(self) -> None:
+        start, count, symbols = self.start_symbol, self.allocated_symbols, self.dmrs_symbols.ravel()
+        said = f"start_symbol is {start} and allocated_symbols is {count}"
+        last = SYMBOLS_PER_SLOT - 1
+        if not (_is_count(start, 0, last) and _is_count(count, 1, SYMBOLS_PER_SLOT - start)):
+            raise InputError(f"{said}, but a slot has only the symbols 0 to {last}.")
+        if self.additional_position and (self.added_symbols is not None or count < last):
+            raise InputError(
+                "additional_position is for mapping type A on 13 or 14 symbols; for any other "
+                "allocation give added_symbols alone."
+            )
+        if (np.diff(symbols) < 1).any():
+            raise InputError(f"the DMRS symbols {symbols.tolist()} must rise; check added_symbols.")
+        if symbols[0] < start or symbols[-1] >= start + count:
+            raise InputError(
+                f"{said}, so dmrs_symbols {symbols.tolist()} do not all lie in the allocation. All "
+                "three count from the start of the slot."
             )
 
     def _check_groups(self) -> None:

@@ -53,7 +53,7 @@ def decode(
     code: Code,
     llr: Float[Array, "column z"],
     accept: Callable[[Bool[Array, " bit"]], Bool[Array, ""]],
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int | Array = MAX_ITERATIONS,
 ) -> tuple[Bool[Array, " bit"], Bool[Array, ""]]:
     """Decode one codeword.
 

@@ -40,15 +40,39 @@ class Equalised(NamedTuple):
     variance: Float[Array, "symbol port subcarrier"]
 
 
+class Posterior(NamedTuple):
+    """What ``y`` says of Gaussian symbols: their mean, and its error's covariance ``Z^H Z``.
+
+    Attributes:
+        error: The diagonal of that covariance.
+        root: ``Z``.
+    """
+
+    mean: Complex[Array, "symbol port subcarrier"]
+    error: Float[Array, "symbol port subcarrier"]
+    root: Complex[Array, "#symbol subcarrier port port"]
+
+    def without_bias(self) -> Equalised:
+        """The mean over its gain, as a demapper takes it."""
+        # A port that is not heard at all gets a variance that makes its LLRs zero.
+        gain = jnp.maximum(1 - self.error, rounding.DIAGONAL(self.mean))
+        return Equalised(self.mean / gain, self.error / gain)
+
+
 def equalise(h_hat: Channel, y: Received, noise_var: ArrayLike) -> Equalised:
     """Separate the ports, for noise of at least ``noise_var`` and as much more as ``y`` shows."""
-    noise_var = jnp.maximum(
-        noise_var, _residual_noise(h_hat[:, :, _SAMPLED], y[:, _SAMPLED], noise_var)
-    )
-    x_mmse, error = _mmse(h_hat, y, noise_var)
-    # A port that is not heard at all gets a variance that makes its LLRs zero.
-    gain = jnp.maximum(1 - error, rounding.DIAGONAL(y))
-    return Equalised(x_mmse / gain, error / gain)
+    return posterior(h_hat, y, noise_level(h_hat, y, noise_var)).without_bias()
+
+
+def noise_level(h_hat: Channel, y: Received, noise_var: ArrayLike) -> Float[Array, ""]:
+    """``noise_var``, or the variance that explains what detection leaves of ``y`` if it is more."""
+    h_hat, y = h_hat[:, :, _SAMPLED], y[:, _SAMPLED]
+    x_mmse, error, _ = posterior(h_hat, y, noise_var)
+    ports, antennas = h_hat.shape[1], y.shape[-1]
+    left_dimensions = antennas - ports + error.sum(1).mean()
+    residual = squared_magnitude(y - superpose(h_hat, x_mmse)).sum(-1).mean()
+    # With less than one dimension left the residual shows nothing, and the ratio is rounding.
+    return jnp.maximum(noise_var, residual / jnp.maximum(left_dimensions, 1))
 
 
 def soft_bits(
@@ -85,25 +109,13 @@ def superpose(h: Channel, x: Complex[Array, "symbol port subcarrier"]) -> Receiv
     return jnp.sum(h * x[..., None], axis=1)
 
 
-def _residual_noise(h_hat: Channel, y: Received, noise_var: ArrayLike) -> Float[Array, ""]:
-    """The noise variance that would explain what detection leaves of ``y``."""
-    x_mmse, error = _mmse(h_hat, y, noise_var)
-    ports, antennas = h_hat.shape[1], y.shape[-1]
-    left_dimensions = antennas - ports + error.sum(1).mean()
-    residual = squared_magnitude(y - superpose(h_hat, x_mmse)).sum(-1).mean()
-    # With less than one dimension left the residual shows nothing, and the ratio is rounding.
-    return residual / jnp.maximum(left_dimensions, 1)
-
-
 @full_precision
-def _mmse(
-    h_hat: Channel, y: Received, noise_var: ArrayLike
-) -> tuple[Complex[Array, "symbol port subcarrier"], Float[Array, "symbol port subcarrier"]]:
-    """``A^-1 H^H y / noise_var`` and the diagonal of ``A^-1``; ``A = I + H^H H / noise_var``."""
+def posterior(h_hat: Channel, y: Received, noise_var: ArrayLike) -> Posterior:
+    """The mean ``C H^H y / noise_var`` and covariance ``C = (I + H^H H / noise_var)^-1``."""
     ports = h_hat.shape[1]
     identity = jnp.eye(ports, dtype=y.real.dtype)
 
-    def with_one_channel(item: tuple[Array, Array]) -> tuple[Array, Array]:
+    def with_one_channel(item: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         h, y = item
         gram = jnp.einsum("pka,qka->kpq", h.conj(), h) / noise_var
         margin = rounding.GRAM_MATRIX(y) * gram.real
@@ -111,8 +123,8 @@ def _mmse(
         inverse = solve_triangular(root, jnp.zeros_like(root) + identity, lower=True)
         matched = jnp.einsum("pka,ska->kps", h.conj(), y) / noise_var
         x_mmse = jnp.einsum("kqp,kqs->spk", inverse.conj(), inverse @ matched)
-        return x_mmse, jnp.broadcast_to(squared_magnitude(inverse).sum(1).T, x_mmse.shape)
+        return x_mmse, jnp.broadcast_to(squared_magnitude(inverse).sum(1).T, x_mmse.shape), inverse
 
     # A channel that holds for the whole slot is factored once.
-    x_mmse, error = map_items(with_one_channel, (h_hat, y.reshape(len(h_hat), -1, *y.shape[1:])))
-    return x_mmse.reshape(len(y), ports, -1), error.reshape(len(y), ports, -1)
+    mean, error, root = map_items(with_one_channel, (h_hat, y.reshape(len(h_hat), -1, *y.shape[1:])))
+    return Posterior(mean.reshape(len(y), ports, -1), error.reshape(len(y), ports, -1), root)

@@ -13,9 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxcsi.errors import InputError
+
 
 def modulate(bits: Bool[Array, "*batch bit"]) -> Complex[Array, "*batch"]:
-    """The symbols of mean power 1 whose 2, 4, 6 or 8 bits are on the last axis."""
+    """The mapper of TS 38.211, for QPSK to 256QAM.
+
+    Args:
+        bits: The 2, 4, 6 or 8 bits of each symbol on the last axis.
+
+    Returns:
+        Symbols of mean power 1.
+
+    Example:
+        >>> demap(modulate(jnp.array([0, 1])), 0.5, bits_per_symbol=2).round().tolist()
+        [4.0, -4.0]
+    """
+    _check_order(bits.shape[-1] if bits.ndim else 1)
     signs = [jnp.where(bit, np.float32(-1), 1) for bit in jnp.unstack(bits, axis=-1)]
     return jax.lax.complex(_level(signs[::2]), _level(signs[1::2]))
 
@@ -23,7 +37,17 @@ def modulate(bits: Bool[Array, "*batch bit"]) -> Complex[Array, "*batch"]:
 def demap(
     x_hat: Complex[Array, "*batch"], noise_var: Float[Array, "*batch"], bits_per_symbol: int
 ) -> Float[Array, "*batch bit"]:
-    """The exact ``log P(0) / P(1)`` of each bit of ``x``, from ``x_hat = x + noise``."""
+    """The exact soft demapper.
+
+    Args:
+        x_hat: Symbols of :func:`modulate` plus circular Gaussian noise.
+        noise_var: That noise's variance, for all symbols or for each.
+        bits_per_symbol: 2, 4, 6 or 8.
+
+    Returns:
+        ``log P(0) / P(1)`` of each symbol's bits, on a new last axis.
+    """
+    _check_order(bits_per_symbol)
     labels, levels = _levels(bits_per_symbol)
 
     def of_part(part: Float[Array, "*batch"]) -> list[Array]:
@@ -50,6 +74,11 @@ def expected_error(
         return sum(map(jnp.multiply, weights, squares)) / functools.reduce(jnp.add, weights)
 
     return of_part(x_hat.real) + of_part(x_hat.imag)
+
+
+def _check_order(bits_per_symbol: int) -> None:
+    if bits_per_symbol not in (2, 4, 6, 8):
+        raise InputError(f"a symbol has 2, 4, 6 or 8 bits, not {bits_per_symbol}.")
 
 
 def _level(signs: list[Array]) -> Array:

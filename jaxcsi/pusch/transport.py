@@ -7,7 +7,7 @@ import numbers
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Shaped, UInt8
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Shaped, UInt8
 
 from jaxcsi._tracing import check_range
 from jaxcsi.dmrs.config import MAX_PRB, SUBCARRIERS_PER_PRB, SYMBOLS_PER_SLOT
@@ -167,7 +167,7 @@ def encode_blocks(
 def decode_blocks(
     blocks: CodeBlocks,
     llr: Float[Array, "*batch coded"],
-    max_iterations: int = decoder.MAX_ITERATIONS,
+    max_iterations: Int[ArrayLike, "*#batch"] = decoder.MAX_ITERATIONS,
 ) -> tuple[Bool[Array, "*batch bit"], Bool[Array, "*batch"]]:
     """The payload and whether its CRCs hold, from LLRs that are already unscrambled."""
     code, batch = blocks.code, llr.shape[:-1]
@@ -175,16 +175,16 @@ def decode_blocks(
     bit = np.arange(code.num_columns * code.lifting).reshape(-1, code.lifting)
     is_filler = (bit >= blocks.block_bits) & (bit < code.data_columns * code.lifting)
 
-    def decode_block(received: Float[Array, "column z"]) -> tuple[Array, Array]:
+    def decode_block(block: tuple[Float[Array, "column z"], Array]) -> tuple[Array, Array]:
+        received, limit = block
         known = jnp.where(is_filler, decoder.CERTAIN, received)
-        return decoder.decode(
-            code, known, lambda bits: crc.holds(bits[: blocks.block_bits]), max_iterations
-        )
+        return decoder.decode(code, known, lambda bits: crc.holds(bits[: blocks.block_bits]), limit)
 
     finite = jnp.clip(llr.reshape(-1, llr.shape[-1]), -decoder.CERTAIN, decoder.CERTAIN)
     padded = jnp.pad(finite, ((0, 0), (0, 1)))
     combined = functools.reduce(jnp.add, (padded[:, places] for places in blocks.copies))
-    bits, block_ok = map_items(decode_block, combined.reshape(-1, *bit.shape))
+    limits = jnp.broadcast_to(max_iterations, batch).ravel().repeat(blocks.count)
+    bits, block_ok = map_items(decode_block, (combined.reshape(-1, *bit.shape), limits))
     joined = bits[:, : (blocks.size + blocks.crc.length) // blocks.count].reshape(*batch, -1)
     crc_ok = block_ok.reshape(*batch, -1).all(-1) & blocks.crc.holds(joined)
     return joined[..., : blocks.size], crc_ok

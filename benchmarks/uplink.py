@@ -25,7 +25,7 @@ from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.dmrs.time_interpolation import at_symbol, time_weights
 from jaxcsi.programs.batching import tuned_for
 from jaxcsi.pusch import qam
-from jaxcsi.pusch.detection import superpose
+from jaxcsi.pusch.detection import equalise, superpose
 from jaxcsi.pusch.mcs import scheme
 from jaxcsi.pusch.shared_channel import SharedChannel
 
@@ -90,7 +90,7 @@ def slot_errors(case: Chain, key: jax.Array) -> jax.Array:
         h_hat = jax.vmap(at_symbol, (0, None))(weights, each)
     sent = pusch.send(for_bits)
     y = jaxcsi.add_noise(for_data, superpose(on_data, sent.x), noise_var)
-    bits, crc_ok = pusch.decode(pusch.detect(h_hat, y, noise_var))
+    bits, crc_ok = pusch.decode(pusch.demap(*equalise(h_hat, y, noise_var)))
     return (~crc_ok | (bits != sent.payload).any(-1)).mean()
 
 

@@ -41,6 +41,7 @@ from .data.site import SiteDatabase as SiteDatabase
 from .dmrs.config import Dmrs as Dmrs
 from .dmrs.despread import despread as despread
 from .dmrs.despread import despread_time as despread_time
+from .dmrs.layout import SlotLayout as SlotLayout
 from .dmrs.transmit import add_noise as add_noise
 from .dmrs.transmit import transmit as transmit
 from .errors import InputError as InputError
@@ -73,7 +74,15 @@ from .metrics.nmse import nmse_db as nmse_db
 from .metrics.rate import effective_rate as effective_rate
 from .paths import Paths as Paths
 from .paths import PlanarArray as PlanarArray
+from .pusch.qam import demap as demap
+from .pusch.qam import modulate as modulate
+from .pusch.shared_channel import SharedChannel as SharedChannel
 from .pusch.transport import TransportBlock as TransportBlock
+from .receiver.detectors import Irc as Irc
+from .receiver.detectors import Mmse as Mmse
+from .receiver.detectors import Sic as Sic
+from .receiver.reception import Detector as Detector
+from .receiver.reception import Reception as Reception
 from .run.draw import Trial as Trial
 from .scsi.align import align_soundings as align_soundings
 from .scsi.als import Als as Als

@@ -178,7 +178,9 @@ def score_slot(
     drop, number = _drop_of(setup, trial)
     metrics = {metric.variable: metric for metric in setup.metrics if metric.reads != "database"}
     asked = tuple(map(metric_method, metrics.values()))
-    score = compiled(_score_slot, drop, _without_receiver(setup), asked)
+    source, detector = methods_of(setup)["scsi"], _detector(setup)
+    configuration = configuration_at(point_of(setup), setup.link, None, source, detector=detector)
+    score = compiled(_score_slot, drop, configuration._replace(database=NONE), asked)
     return _as_variables(metrics, score(channels, h_hat, noise_var_at(setup.snr_db), number))
 
 
@@ -238,7 +240,18 @@ def _configuration(setup: Setup, unused: tuple[Stage, ...] = ()) -> Configuratio
         raise InputError(
             f"{estimator.label} needs a database, but scsi is 'none'; give it a source."
         )
-    return configuration_at(point_of(setup), setup.link, estimator, source, unused=unused)
+    point, detector = point_of(setup), _detector(setup)
+    return configuration_at(point, setup.link, estimator, source, detector=detector, unused=unused)
+
+
+def _detector(setup: Setup) -> Method | None:
+    detector = methods_of(setup).get("detector")
+    if detector is not None and detector.trains:
+        raise InputError(
+            f"{detector.label} must be trained first; let run_sweep train it, or give Setup one "
+            "with weights whose is_trained is true."
+        )
+    return detector
 
 
 def _without_receiver(setup: Setup) -> Configuration:

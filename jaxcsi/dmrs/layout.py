@@ -51,7 +51,9 @@ class SlotLayout:
     @property
     def occasions(self) -> tuple[Dmrs, ...]:
         """The DMRS of each occasion. They differ in their symbols, and so in their sequences."""
-        added = self.added_symbols or _ADDED_SYMBOLS[self.dmrs.num_symbols][self.additional_position]
+        added = (
+            self.added_symbols or _ADDED_SYMBOLS[self.dmrs.num_symbols][self.additional_position]
+        )
         return self.dmrs, *(dataclasses.replace(self.dmrs, first_symbol=first) for first in added)
 
     @property

@@ -126,5 +126,7 @@ def posterior(h_hat: Channel, y: Received, noise_var: ArrayLike) -> Posterior:
         return x_mmse, jnp.broadcast_to(squared_magnitude(inverse).sum(1).T, x_mmse.shape), inverse
 
     # A channel that holds for the whole slot is factored once.
-    mean, error, root = map_items(with_one_channel, (h_hat, y.reshape(len(h_hat), -1, *y.shape[1:])))
+    mean, error, root = map_items(
+        with_one_channel, (h_hat, y.reshape(len(h_hat), -1, *y.shape[1:]))
+    )
     return Posterior(mean.reshape(len(y), ports, -1), error.reshape(len(y), ports, -1), root)

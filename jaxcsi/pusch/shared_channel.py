@@ -84,7 +84,9 @@ class SharedChannel:
             scrambling(dataclasses.replace(block, n_rnti=user, n_id=cell))
             for block, user, cell in zip(self._blocks, *identities, strict=True)
         ]
-        vars(self)["_scrambling"] = np.stack([_padded(np, x, self.num_coded_bits) for x in inverted])
+        vars(self)["_scrambling"] = np.stack(
+            [_padded(np, x, self.num_coded_bits) for x in inverted]
+        )
 
     @property
     def num_users(self) -> int:
@@ -182,7 +184,9 @@ class SharedChannel:
                 return jax.lax.cond(port[2], work, lambda: jnp.zeros_like(jax.eval_shape(work)))
 
             ports = [x.reshape(-1, x.shape[-1]) for x in (x_hat, variance)]
-            llr = map_items(of_port, (*ports, None if wanted is None else wanted.repeat(self.layers)))
+            llr = map_items(
+                of_port, (*ports, None if wanted is None else wanted.repeat(self.layers))
+            )
             return llr.reshape(*x_hat.shape, -1).swapaxes(1, 2).reshape(len(x_hat), -1)
 
         by_user = self.num_users, self.layers, -1

@@ -35,6 +35,8 @@ Covariance = Complex[Array, "#band antenna antenna"]
 # A band has its own covariance, from this many elements for each antenna. Without any shrinking
 # that would lose 10 log10(1 - 1/16) = 0.3 dB (Reed, Mallett and Brennan, IEEE Trans. AES 10, 1974).
 _SAMPLES_PER_ANTENNA = 16
+# Each takes what a strong neighbour adds to the floor down by the number of samples, 20 dB or more.
+_FLOOR_ROUNDS = 2
 
 
 def covariance_on_pilots(slot: Reception) -> Covariance:
@@ -81,7 +83,10 @@ def covariance_on_data(layout: SlotLayout, h: Channel, y: Received, x: Posterior
 
 def num_bands(layout: SlotLayout, antennas: int) -> int:
     """How many bands have a covariance of their own. All but the last are equally wide."""
-    num_prb, least = layout.dmrs.num_prb, -(-_SAMPLES_PER_ANTENNA * antennas // layout.data_re_per_prb)
+    num_prb, least = (
+        layout.dmrs.num_prb,
+        -(-_SAMPLES_PER_ANTENNA * antennas // layout.data_re_per_prb),
+    )
     width = -(-num_prb // max(1, num_prb // least))
     return -(-num_prb // width)
 
@@ -113,7 +118,13 @@ def _shrunk(total: Covariance, count: Array | np.ndarray) -> Covariance:
     distance = squared_magnitude(sample / power - identity).sum((1, 2), keepdims=True)
     by_chance = antennas**2 / count
     share = by_chance / jnp.maximum(distance, by_chance)
-    return (1 - share) * sample + definite_loading(share * power, antennas * power) * identity
+    # Towards the mean power, a strong neighbour would bury the noise. The harmonic mean of the
+    # shrunk eigenvalues is that power for white noise, and else nears the noise floor.
+    kept = (1 - share) * jnp.maximum(jnp.linalg.eigvalsh(sample), 0)[:, None]
+    floor = power
+    for _ in range(_FLOOR_ROUNDS):
+        floor = power / jnp.mean(power / (kept + share * floor), axis=2, keepdims=True)
+    return (1 - share) * sample + definite_loading(share * floor, antennas * power) * identity
 
 
 def _mean_power(covariance: Covariance) -> Float[Array, "#band 1 1"]:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,8 +22,16 @@ from jaxcsi.run.traces import Traces
 from jaxcsi.scsi.records import Scsi, Soundings
 from jaxcsi.study.jobs import Job
 from jaxcsi.trial.configuration import SlotFormat
+from jaxcsi.trial.data import DataTrial, data_link, observe_data
 from jaxcsi.trial.drop import channels_of
-from jaxcsi.trial.slot import Noise, SentDmrs, noise_of, received_dmrs, send_dmrs
+from jaxcsi.trial.slot import (
+    Noise,
+    SentDmrs,
+    estimate_and_score,
+    noise_of,
+    received_dmrs,
+    send_dmrs,
+)
 from jaxcsi.trial.survey import look_up, noise_var_at
 
 # A drop with more trials than this is drawn anew for each such number, to keep its graph small.
@@ -69,19 +77,20 @@ def stream_trials(
     drops: Iterable[DropTrials],
     snrs_db: Sequence[float],
     traces: Traces | None = None,
-) -> Iterator[Trial]:
+    add: Callable[..., list[Any]] | None = None,
+) -> Iterator[Any]:
     """The trials of a job in some drops. They take the SNR points in turn.
 
-    A trial with several occasions or polarisations gives a record for each.
+    A trial with several occasions or polarisations gives a record for each. With ``add``, that
+    function makes the records in place of :func:`add_trial`.
     """
+    add = add or add_trial
     traces, in_turn = traces or Traces(one_drop_at_a_time()), itertools.cycle(snrs_db)
     for number, trials in drops:
         for start in range(0, len(trials), _TRIALS_IN_ONE_GRAPH):
             graph, some = Graph(traces), trials[start : start + _TRIALS_IN_ONE_GRAPH]
             with graph.listening():
-                wanted = [
-                    add_trial(world, job, seed, number, n, next(in_turn), graph) for n in some
-                ]
+                wanted = [add(world, job, seed, number, n, next(in_turn), graph) for n in some]
             results = graph.results(wanted)
             for _ in some:
                 with managed_threads():
@@ -103,6 +112,23 @@ def add_trial(
     return observe(slot, receiver, look_up(drop, setup), sent, noise, noise_var_at(float(snr_db)))
 
 
+def add_data_trial(
+    world: World, job: Job, seed: int, drop_number: int, trial: int, snr_db: float, graph: Graph
+) -> list[DataTrial]:
+    """The same up to its detector."""
+    drop = world.open([job.scene], np.array([drop_number], np.int32), np.uint32(seed), graph)
+    setup, trials, h_hat = job.setup, graph.given(np.array([[trial]], np.int32)), None
+    link = data_link(drop, setup, channels_of(drop, setup, whole_slot=True))
+    noise = noise_of(setup.slot, drop.seed, drop.noise_stream, trials)
+    noise_vars = np.array([noise_var_at(snr_db)], jax.dtypes.canonicalize_dtype(float))
+    if setup.estimator is not None:
+        _, h_hat = estimate_and_score(
+            setup.slot, setup.receiver, (), look_up(drop, setup), link.dmrs, noise, noise_vars, True
+        )
+    link = link._replace(receiver=link.receiver._replace(detector=None))
+    return observe_data(link, h_hat, noise, noise_vars[0], trials)
+
+
 @stage
 def observe(
     slot: SlotFormat,
@@ -114,7 +140,8 @@ def observe(
 ) -> list[Trial]:
     """What an estimator gets in each occasion and polarisation, with the truth."""
     y = received_dmrs(slot, sent, noise_var, noise[0])
-    pilot_noise_var = slot.pilot_noise_var(noise_var, sent.truth.interference)
+    told = slot.pilot_noise_var(noise_var, sent.truth.interference)
+    pilot_noise_var = receiver.noise_var(y, told)
     entries = receiver.aligned(entries, y, pilot_noise_var)
     h = split_polarisations(sent.truth.h, slot.polarisations)
     return [

@@ -21,7 +21,7 @@ from jaxcsi.run.tasks import Output, Simulate, Task, group_by
 from jaxcsi.study.function_plan import Experiment, FunctionPlan
 from jaxcsi.study.jobs import ChannelSource, Job, Scene
 from jaxcsi.study.methods import metric_method
-from jaxcsi.trial.configuration import Configuration
+from jaxcsi.trial.configuration import Configuration, Detection
 from jaxcsi.trial.drop import Drop
 from jaxcsi.trial.keys import Stream, key_of
 from jaxcsi.trial.simulate import simulate_database, simulate_trials
@@ -58,7 +58,9 @@ class StudyJobs:
 
     def parts(self, job: int) -> tuple[Hashable, Hashable, Hashable]:
         _, setup, snr_db, metric = self.jobs[job]
-        return (setup, snr_db is None), snr_db, metric
+        # All detectors are of one kind, so they call the same stage for their estimates.
+        kind = setup._replace(detection=Detection()), snr_db is None
+        return kind, snr_db, (metric, setup.detection)
 
     def methods(self, job: int) -> Sequence[Method]:
         return self.jobs[job].methods
@@ -68,9 +70,25 @@ class StudyJobs:
         drop = self.world.open(scenes, task.drops.astype(np.int32), seed, graph)
 
         def simulate(
-            job: int, metrics: Sequence[Method], snrs_db: Sequence[float | None], trials: Any
+            job: int,
+            outputs: Sequence[tuple[Method, Detection]],
+            snrs_db: Sequence[float | None],
+            trials: Any,
         ) -> list[Output]:
-            setup = self.jobs[job].setup
+            metrics = [metric for metric, _ in outputs]
+            in_use = [each for metric, each in outputs if metric.instance.reads == "data"]
+            in_use = list(dict.fromkeys(in_use)) or [Detection()]
+            scores = {each: scored(job, each, metrics, snrs_db, trials) for each in in_use}
+            return [scores.get(each, scores[in_use[0]])[metric] for metric, each in outputs]
+
+        def scored(
+            job: int,
+            detection: Detection,
+            metrics: Sequence[Method],
+            snrs_db: Sequence[float | None],
+            trials: Any,
+        ) -> dict[Method, Output]:
+            setup = self.jobs[job].setup._replace(detection=detection)
             witnesses = {metric: _witnesses(metric, setup) for metric in metrics}
             # In one order, so that the order in which a study lists them compiles nothing.
             asked = tuple(sorted(set(metrics).union(*witnesses.values()), key=lambda m: m.name))
@@ -81,10 +99,10 @@ class StudyJobs:
                     noise_var_at(np.array(snrs_db)), jnp.result_type(float)
                 )
                 scores = simulate_trials(drop, setup, asked, noise_vars, trials)
-            return [
-                Output(scores[metric.name], tuple(scores[each.name] for each in witnesses[metric]))
-                for metric in metrics
-            ]
+            return {
+                metric: Output(scores[metric.name], tuple(scores[each.name] for each in others))
+                for metric, others in witnesses.items()
+            }
 
         return simulate
 

@@ -136,6 +136,10 @@ def estimate_cost(plan: StudyPlan, world: World, memory_gb: float | None) -> Cos
         job.with_estimator(stand_in) if job.setup.estimator in untrained else job
         for job in plan.jobs
     ]
+    jobs = [
+        job.with_detector(None) if job.setup.detection.detector in untrained else job
+        for job in jobs
+    ]
     return Engine(plan, StudyJobs(world, jobs), _checked_memory(memory_gb)).cost
 
 

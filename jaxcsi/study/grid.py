@@ -85,6 +85,11 @@ class Grid:
             self._methods[key] = configure(label, choice.instance, choice.fixed | swept, suffix)
         return self._methods[key]
 
+    def detector(self, point: Point, place: Place) -> Method | None:
+        """The detector at a point, unless it is the default."""
+        choice = self.choices.get(point.detector)
+        return self.method(point.detector, place) if choice and choice.kind == "detector" else None
+
     def own_scenario(self, point: Point, place: Place) -> Method | None:
         """The user's channel model at a point, unless its scenario is built in."""
         return self.method(point.scenario, place) if point.scenario in self.choices else None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 from jaxcsi.link import Link
 from jaxcsi.programs.method import Method
-from jaxcsi.trial.configuration import Configuration
+from jaxcsi.trial.configuration import Configuration, Detection
 from jaxcsi.trial.fields import Point
 
 
@@ -48,6 +48,13 @@ class Job(NamedTuple):
         """The same job for another estimator."""
         return self._replace(setup=self.setup._replace(estimator=estimator))
 
+    def with_detector(self, detector: Method | None) -> "Job":
+        """The same job for another detector, which reads the same database, or for the default."""
+        detection = Detection() if detector is None else self.setup.detection
+        return self._replace(
+            setup=self.setup._replace(detection=detection._replace(detector=detector))
+        )
+
     def by_name(self) -> dict[str, Any]:
         """The job as plain data under the public names, so that renaming code does not change it.
 
@@ -63,6 +70,10 @@ class Job(NamedTuple):
             names |= changed_fields(database.survey)
         for record in (setup.link, setup.uplink, setup.users, setup.switches):
             names |= changed_fields(record)
+        if setup.detection.detector is not None:
+            names["detector"] = setup.detection.detector.name
+        if setup.detection.database is not None:
+            names["detector_reads"] = self._replace(setup=setup.for_detector).by_name()
         return names
 
 

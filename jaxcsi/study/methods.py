@@ -15,6 +15,7 @@ from jaxcsi.estimators.base import DatabaseUse
 from jaxcsi.metrics import METRICS
 from jaxcsi.metrics.base import Metric, metric
 from jaxcsi.programs.method import Method, method_of
+from jaxcsi.receiver.detectors import DETECTORS
 from jaxcsi.scsi import SOURCES
 from jaxcsi.study.imports import import_path_of, load_reference
 from jaxcsi.study.options import option_values, options_of, written
@@ -29,10 +30,12 @@ class Kind(NamedTuple):
         built_in: The classes that come with jaxcsi, and words that stand for no class, by name.
             Where there are none, the built-in choices are plain values of the field.
         steps: The methods that a user's class must have.
+        plain: Built-in names that stay plain values, so that a user's method may have that label.
     """
 
     built_in: Mapping[str, Any]
     steps: tuple[str, ...]
+    plain: tuple[str, ...] = ()
 
 
 # By the field that chooses the plug-in.
@@ -40,13 +43,16 @@ KINDS = {
     "estimator": Kind(ESTIMATORS, ("prepare", "apply")),
     "scsi": Kind({**SOURCES, IDEAL: IDEAL, NONE: NONE}, ("__call__",)),
     "scenario": Kind({}, ("__call__",)),
+    "detector": Kind(DETECTORS, ("__call__",), plain=("mmse",)),
 }
 
 
 def is_method(field: str, entry: Any, tables: Mapping[str, Mapping[str, Any]]) -> bool:
     """Whether the ``entry`` of a field is a method, given the tables of options by label."""
-    if field not in KINDS or KINDS[field].built_in:
-        return field in KINDS
+    if field not in KINDS or (isinstance(entry, str) and entry in KINDS[field].plain):
+        return False
+    if KINDS[field].built_in:
+        return True
     return callable(entry) or ":" in str(entry) or "use" in tables.get(label_of(str(entry)), {})
 
 

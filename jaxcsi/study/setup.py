@@ -162,6 +162,12 @@ def _single(name: str, value: Any) -> Any:
     return value
 
 
+def _is_leaf(name: str, value: Any) -> bool:
+    if name == "frequency_offset_hz" and isinstance(value, float):
+        return value > 0  # traced, a zero would cost as much as measuring an offset does
+    return name != _STATIC_FLOAT and isinstance(value, float | jax.core.Tracer)
+
+
 def _field_value(name: str, value: Any) -> Any:
     if not isinstance(value, jax.core.Tracer):
         return field_value(name, plain(value))

@@ -79,16 +79,19 @@ class StudyPlan(Plan):
             "snr_definition": _SNR + _OF_THE_MEDIAN if keeps_path_loss(self.grid) else _SNR,
         }
 
-    def training_snrs_db(self, job: Job) -> list[float]:
-        """The SNR points on which a job's estimator trains."""
-        assert job.setup.estimator is not None and job.snr_db is not None
-        alone = getattr(job.setup.estimator.instance, "fit_each_snr", False)
+    def training_snrs_db(self, job: Job, learner: Method) -> list[float]:
+        """The SNR points on which a job's estimator or detector trains."""
+        assert job.snr_db is not None
+        alone = getattr(learner.instance, "fit_each_snr", False)
         return [job.snr_db] if alone else sorted(set(self.grid.values("snr_db")))
 
     def _described(self, job: Job) -> dict[str, object]:
-        if job.setup.estimator is not None and job.setup.estimator.trains:
-            return job.by_name() | {"training_snrs_db": self.training_snrs_db(job)}
-        return job.by_name()
+        learners = {"training": job.setup.estimator, "detector": job.setup.detection.detector}
+        return job.by_name() | {
+            f"{name}_snrs_db": self.training_snrs_db(job, learner)
+            for name, learner in learners.items()
+            if learner is not None and learner.trains
+        }
 
     def _settings(self) -> dict[str, Any]:
         """The fields that are no axes. ``users`` is a number also where the DMRS decides it."""
@@ -105,6 +108,8 @@ class StudyPlan(Plan):
         unused = stages_after(metric, perfect)
         if perfect and not self.is_fixed and "cell" not in self.grid.values("normalise"):
             unused += (Stage.SOUNDED_PLACES,)
+        if metric.reads != "data":
+            unused += (Stage.DETECTION,)
         fields = FIELDS.keys() - set(fields_of(*unused))
         options = [c.swept.values() for c in self.grid.choices.values() if c.kind in fields]
         dims = self.grid.dims_with(fields.union(*options))
@@ -132,11 +137,18 @@ class StudyPlan(Plan):
         source = None if Stage.DATABASE in unused else self.grid.method(point.scsi, place)
         if estimator is not None and not self._runs(estimator, point):
             return
+        detector = self.grid.detector(point, place) if metric.instance.reads == "data" else None
         snr_db = None if Stage.SLOT in unused else point.snr_db
         paths_only = all(each.reads == "database" for each in self.grid.metrics)
         for scene, link, weight in self.source.parts(point, self.grid.own_scenario(point, place)):
             setup = configuration_at(
-                point, link, estimator, source, unused=unused, paths_only=paths_only
+                point,
+                link,
+                estimator,
+                source,
+                detector=detector,
+                unused=unused,
+                paths_only=paths_only,
             )
             yield Job(scene, setup, snr_db, metric), weight
 
@@ -160,5 +172,7 @@ class StudyPlan(Plan):
         used = {dim for variable in self.variables.values() for dim in variable.dims}
         for dim in grid.dims.keys() - used:
             if len(grid.axes[dim]) > 1 and (dim in grid.given or dim not in FIELDS):
-                message = f"scsi_error does not depend on {dim}, so that axis is left out."
+                names = " and ".join(metric.name for metric in grid.metrics)
+                verb = "does" if len(grid.metrics) == 1 else "do"
+                message = f"{names} {verb} not depend on {dim}, so that axis is left out."
                 warnings.warn(message, InputWarning, stacklevel=2)

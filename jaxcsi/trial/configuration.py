@@ -61,6 +61,14 @@ class SlotFormat:
         return noise_var * (1 / self.layout.boost + share * interference)  # type: ignore[return-value]
 
 
+class Detection(NamedTuple):
+    """The detector, unless it is the default, and the database if it reads one."""
+
+    detector: Method | None = None
+    database: DatabaseRecipe | Literal["ideal", "none"] | None = None
+    wrong_cell: bool = False
+
+
 class Configuration(NamedTuple):
     """A point without its scene, SNR and metrics. Without an estimator the CSI is perfect."""
 
@@ -70,12 +78,24 @@ class Configuration(NamedTuple):
     database: DatabaseRecipe | Literal["ideal", "none"]
     switches: Switches
     estimator: Method | None
+    has_frequency_offsets: Switch = False
+    detection: Detection = Detection()
+
+    @property
+    def for_detector(self) -> "Configuration":
+        """The configuration whose database is the detector's."""
+        _, database, wrong_cell = self.detection
+        switches = Switches(wrong_cell=wrong_cell, align_timing=False)
+        return Configuration(self.link, self.uplink, self.users, database or NONE, switches, None)
 
     @property
     def methods(self) -> list[Method]:
         """The methods that take part, in the order of the trial."""
         source = None if isinstance(self.database, str) else self.database.source
-        return [method for method in (source, self.estimator) if method is not None]
+        methods = [source, self.estimator]
+        if self.detection.detector is not None:
+            methods += [*self.for_detector.methods, self.detection.detector]
+        return [method for method in dict.fromkeys(methods) if method is not None]
 
     @property
     def slot(self) -> SlotFormat:
@@ -87,8 +107,8 @@ class Configuration(NamedTuple):
     def receiver(self) -> Receiver:
         """The receiver with its estimator."""
         assert self.estimator is not None and not isinstance(self.switches.align_timing, str)
-        symbols = self.slot.occasion_symbols
-        return Receiver(self.link, symbols, self.estimator, self.switches.align_timing)
+        measures = self.switches.align_timing, self.uplink.measure_noise, self.has_frequency_offsets
+        return Receiver(self.link, self.slot.occasion_symbols, self.estimator, *measures)
 
     @property
     def interference(self) -> float:
@@ -112,12 +132,14 @@ def configuration_at(
     estimator: Method | None,
     source: Method | None,
     *,
+    detector: Method | None = None,
     unused: tuple[Stage, ...] = (),
     paths_only: bool = False,
 ) -> Configuration:
     """The configuration of a point with its methods. Without a source there is no database.
 
     Args:
+        detector: None for the default.
         unused: The stages that cannot change what is asked for.
     """
     database = _database(point, estimator, source, paths_only)
@@ -131,7 +153,23 @@ def configuration_at(
     aligned = estimator is not None and has_paths and _is_on(point.align_timing, has_offsets)
     switches = Switches(wrong_cell=wrong_cell, align_timing=aligned)  # type: ignore[arg-type]
     uplink = with_defaults(point.part(Uplink), *unused) if unused else point.part(Uplink)
-    return Configuration(link, uplink, point.part(Users), database, switches, estimator)
+    setup = Configuration(link, uplink, point.part(Users), database, switches, estimator)
+    return setup._replace(
+        has_frequency_offsets=uplink.frequency_offset_hz > 0,
+        detection=_detection(point, link, detector, source),
+    )
+
+
+def _detection(
+    point: Point, link: Link, detector: Method | None, source: Method | None
+) -> Detection:
+    """A detector gets the SCSI that it would get as an estimator, and with perfect CSI the true."""
+    if detector is None or detector.database == "unused":
+        return Detection(detector)
+    if source is None:
+        return Detection(detector, IDEAL)
+    as_estimator = configuration_at(point, link, detector, source)
+    return Detection(detector, as_estimator.database, as_estimator.switches.wrong_cell)
 
 
 def _database(

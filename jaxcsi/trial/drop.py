@@ -16,6 +16,7 @@ from jaxcsi.programs.stage import stage
 from jaxcsi.receiver.estimation import Entries
 from jaxcsi.trial.configuration import Configuration, DatabaseRecipe
 from jaxcsi.trial.fields import Users
+from jaxcsi.trial.frequency_offset import with_frequency_offsets
 from jaxcsi.trial.keys import Stream, key_of
 
 # The axis "user" has an entry for each antenna of a user, and "row" holds both polarisations.
@@ -79,9 +80,19 @@ class DropChannels(NamedTuple):
 def channels_of(drop: Drop, setup: Configuration, whole_slot: bool) -> DropChannels:
     """The channels of a drop's users and neighbours."""
     link, dmrs_symbols = setup.link, tuple(setup.slot.layout.dmrs_symbols.ravel().tolist())
-    in_dmrs, in_slot, neighbours = drop.responses(link, setup.users, dmrs_symbols), None, None
+
+    def on(symbols: tuple[int, ...]) -> Responses:
+        h = drop.responses(link, setup.users, symbols)
+        if setup.has_frequency_offsets is False:
+            return h
+        antennas, largest_hz = setup.uplink.user_antennas, setup.uplink.frequency_offset_hz
+        return with_frequency_offsets(
+            link, antennas, symbols, h, largest_hz, drop.seed, drop.number
+        )
+
+    in_dmrs, in_slot, neighbours = on(dmrs_symbols), None, None
     if whole_slot:
-        in_slot = drop.responses(link, setup.users, tuple(range(SYMBOLS_PER_SLOT)))
+        in_slot = on(tuple(range(SYMBOLS_PER_SLOT)))
     if setup.uplink.interference_db is not None:
         neighbours = drop.neighbours(link)
     return DropChannels(in_dmrs, in_slot, offsets_of(drop, setup), neighbours)

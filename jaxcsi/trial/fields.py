@@ -39,6 +39,7 @@ class Stage(enum.Enum):
     ESTIMATE = "the estimate in each occasion"
     INTERPOLATION = "the estimate between the occasions"
     DATA = "the users' data"
+    DETECTION = "the soft bits that the receiver makes of the data"
 
 
 def _field(stage: Stage, default: Any, long_name: str, units: str = "1", **limits: float) -> Any:
@@ -53,6 +54,7 @@ class _Compared:
     estimator: str = _field(Stage.ESTIMATE, "sa-bce", "Estimator")
     scsi: str = _field(Stage.DATABASE, "vstd", "SCSI source")
     snr_db: float = _field(Stage.SLOT, 15.0, "SNR", "dB", ge=-100, le=200)
+    detector: str = _field(Stage.DETECTION, "mmse", "Detector")
 
 
 @settings
@@ -119,6 +121,10 @@ class Uplink:
     )
     mcs: int = _field(Stage.DATA, 14, "MCS")
     mcs_table: int = _field(Stage.DATA, 1, "MCS table")
+    frequency_offset_hz: float = _field(
+        Stage.SLOT, 0.0, "Largest frequency offset", "Hz", ge=0, le=1e6
+    )
+    measure_noise: bool = _field(Stage.ESTIMATE, False, "Noise measured")
 
     def layout(self, dmrs: Dmrs) -> SlotLayout:
         """Where the DMRS and the data lie."""

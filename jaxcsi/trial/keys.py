@@ -28,6 +28,8 @@ class Stream(enum.IntEnum):
     SOUNDING_OFFSET = 6
     DATA = 7
     OWN_FUNCTION = 8
+    FREQUENCY_OFFSET = 9
+    DETECTOR = 10
 
 
 def key_of(seed: ArrayLike, stream: Stream, *indices: ArrayLike) -> PRNGKeyArray:

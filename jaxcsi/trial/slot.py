@@ -79,13 +79,18 @@ def received_dmrs(
     slot: SlotFormat, sent: SentDmrs, noise_var: Scalar, noise: Pilots
 ) -> ReceivedDmrs:
     """The DMRS as the receiver takes it, with the boost divided out."""
-    y = sent.clean + jnp.sqrt(noise_var / slot.layout.boost) * noise
-    if sent.foreign is not None:
-        y += jnp.sqrt(noise_var * sent.truth.interference) * sent.foreign
-    y = split_polarisations(y, slot.polarisations)
+    y = split_polarisations(noisy_dmrs(slot, sent, noise_var, noise), slot.polarisations)
     if len(y) == 1:
         return y
     return y * turn_to_first_occasion(slot.link.dmrs, slot.occasion_symbols).astype(y.dtype)
+
+
+def noisy_dmrs(slot: SlotFormat, sent: SentDmrs, noise_var: Scalar, noise: Pilots) -> Pilots:
+    """The DMRS with noise and interference, over the boost's amplitude."""
+    y = sent.clean + jnp.sqrt(noise_var / slot.layout.boost) * noise
+    if sent.foreign is None:
+        return y
+    return y + jnp.sqrt(noise_var * sent.truth.interference) * sent.foreign
 
 
 @stage
@@ -104,9 +109,9 @@ def estimate_and_score(
     It is one stage, so that only a few of these slots are in memory at a time.
     """
     pilot_noise_vars = slot.pilot_noise_var(noise_vars, sent.truth.interference)
-    # Unless the timing is measured in each slot, what the estimator prepares serves all trials.
-    prepares_once, width = receiver.aligns_timing is False, _width(slot)
-    states = None
+    # Unless timing or noise is measured, what the estimator prepares serves all trials.
+    prepares_once = receiver.aligns_timing is False and not receiver.measures_noise
+    states, width = None, _width(slot)
     if prepares_once:
         states = map_leading(lambda each: receiver.prepare(entries, each), pilot_noise_vars)
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from jaxcsi import Dmrs, InputError, add_noise
+from jaxcsi import Dmrs, InputError, TransportBlock, add_noise
 from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.metrics.slot import Outcome, bit_error_rate
 from jaxcsi.programs.batching import tuned_for
@@ -22,7 +22,7 @@ def gaussian(seed, *shape):
 def slot(h, h_hat, noise_var):
     sent = PUSCH.send(jax.random.key(0))
     y = add_noise(jax.random.key(1), detection.superpose(h, sent.x), noise_var)
-    llr = PUSCH.detect(h_hat, y, noise_var)
+    llr = PUSCH.demap(*detection.equalise(h_hat, y, noise_var))
     bits, crc_ok = PUSCH.decode(llr)
     lost = ~crc_ok | (bits != sent.payload).any(-1)
     return sent, llr, bit_error_rate(Outcome(PUSCH, h, h_hat, sent, llr)), lost
@@ -45,7 +45,10 @@ def orthogonal():
 
 def test_each_user_sends_its_own_block_on_its_layers_in_turn(run):
     sent, *_ = run(orthogonal(), orthogonal(), 0.1)
-    np.testing.assert_array_equal(PUSCH.blocks[1].encode(sent.payload[1]), sent.coded[1])
+    own = {"data_re_per_prb": PUSCH.layout.data_re_per_prb, "num_layers": 2, "n_rnti": 2}
+    np.testing.assert_array_equal(
+        TransportBlock(mcs=11, num_prb=4, **own).encode(sent.payload[1]), sent.coded[1]
+    )
     symbols = np.asarray(qam.modulate(sent.coded[1].reshape(-1, 4)))
     mask = PUSCH.layout.carries_data
     np.testing.assert_allclose(sent.x[:, 3][mask], symbols[1::2], atol=1e-6)

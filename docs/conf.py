@@ -27,6 +27,7 @@ toc_object_entries_show_parents = "hide"
 
 # The first section with a prefix of its module takes a name, so a new name needs no line here.
 SECTIONS = {
+    "One trial, and your own function": ("api.stages", "api.function", "study.setup"),
     "Studies": ("api.studies", "api.trials", "api.timing", "api.check", "study", "io.study", "run"),
     "Results and figures": (
         *("api.analysis", "api.required_snr", "api.figures", "api.export", "io.results"),

@@ -100,7 +100,7 @@ def test_any_array_by_trial_has_students_paired_interval_and_a_mean_is_refused()
 def test_a_study_without_decibels_is_never_precise():
     def plan(units):
         variable = SimpleNamespace(metric=SimpleNamespace(units=units))
-        return SimpleNamespace(study=SimpleNamespace(stop_ci95_db=0.5), variables={"x": variable})
+        return SimpleNamespace(stop_ci95_db=0.5, variables={"x": variable})
 
     result = xr.Dataset({"x": 0.2, "x_ci95": 0.1})
     assert is_precise(result, plan("dB")) and not is_precise(result, plan("1"))

@@ -11,11 +11,11 @@ from jaxcsi._files import atomic_path
 from jaxcsi.api import studies
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.baselines.trivial import Trivial
-from jaxcsi.io import chunks, lock, results
+from jaxcsi.io import chunks, lock, results, trained
 from jaxcsi.io.study import load_study
 from jaxcsi.run import budget, store
 from jaxcsi.study.study import Study
-from tests.tiny import TINY
+from tests.tiny import TINY, LearnedGain
 
 STORED = Path(__file__).parent / "stored"
 # The same study as release 0.1.0 ran it. The files above have its format, but older channels.
@@ -184,6 +184,11 @@ def test_work_of_release_0_2_goes_on_after_a_sample(quick, tmp_path, monkeypatch
     # Two SNR points: four drops of two trials to compare, and four new trials.
     assert sum(computed) == 2 * (8 + 4)
     np.testing.assert_array_equal(grown.nmse_db_trials[..., :12], old.nmse_db_trials)
+
+
+def test_weights_that_release_0_2_kept_open():
+    kept = trained.load_trained(STORED / "0.2.0/trained.npz", LearnedGain())
+    assert type(kept) is LearnedGain and kept.weights == {"gain": np.float32(0.75)}
 
 
 def test_a_changed_bit_fails_the_checksum_but_a_cut_and_saved_result_opens(quick, tmp_path):

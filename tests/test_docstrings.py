@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxcsi
+from jaxcsi.receiver.detectors import DETECTORS
 
 PUBLIC = {name: getattr(jaxcsi, name) for name in jaxcsi.__all__}
 
@@ -32,7 +33,7 @@ def gaps(thing):
     """What a docstring leaves out."""
     if not thing.__doc__:
         return ["a docstring"]
-    is_abstract = thing is jaxcsi.Estimator or isinstance(thing, property)
+    is_abstract = thing in (jaxcsi.Estimator, jaxcsi.Detector) or isinstance(thing, property)
     if is_abstract or (inspect.isclass(thing) and issubclass(thing, Exception)):
         return []
     signature = inspect.signature(thing)
@@ -48,8 +49,9 @@ def test_arguments_and_results_are_described():
     found = {name: gaps(thing) for name, thing in PUBLIC.items()}
     for name, cls in ((n, t) for n, t in PUBLIC.items() if inspect.isclass(t)):
         for method, member in members(cls):
-            # All estimators share the two steps that Estimator describes.
-            if method not in ("prepare", "apply") or cls is jaxcsi.Estimator:
+            # All estimators share the steps that Estimator describes, and detectors likewise.
+            is_shared = method in ("prepare", "apply") or cls in DETECTORS.values()
+            if not is_shared or cls is jaxcsi.Estimator:
                 found[f"{name}.{method}"] = gaps(member)
     lacking = [f"{name} lacks {', '.join(missing)}" for name, missing in found.items() if missing]
     assert not lacking, "\n".join(lacking)

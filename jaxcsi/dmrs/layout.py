@@ -89,7 +89,14 @@ class SlotLayout:
         return int(self.carries_data.sum()) // self.dmrs.num_prb
 
     def times_s(self, spacing_hz: float) -> Float[np.ndarray, " symbol"]:
-        """When each of the 14 symbols is sent, counted from the first DMRS symbol."""
+        """When each of the 14 symbols is sent, counted from the first DMRS symbol.
+
+        Args:
+            spacing_hz: The subcarrier spacing.
+
+        Returns:
+            The times in seconds.
+        """
         symbols = np.arange(SYMBOLS_PER_SLOT) - self.dmrs.first_symbol
         return symbols * PERIODS_PER_SYMBOL / spacing_hz
 

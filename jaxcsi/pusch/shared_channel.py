@@ -173,12 +173,14 @@ class SharedChannel:
         """
         dmrs, symbols = self.layout.dmrs, len(self.layout.data_symbols)
         sizes = {"port": dmrs.num_users, "subcarrier": dmrs.num_subcarriers}
-        check_axes("x_hat", x_hat, data_symbol=symbols, **sizes)
+        check_axes("x_hat", x_hat, "", data_symbol=symbols, **sizes)
         variance = jnp.broadcast_to(jnp.asarray(variance, x_hat.real.dtype), x_hat.shape)
 
         def demap(block: TransportBlock, x_hat: Array, variance: Array, wanted: Any) -> Array:
-            def of_port(port: tuple[Array, Array, Array | None]) -> Array:
-                work = functools.partial(detection.soft_bits, *port[:2], block.bits_per_symbol)
+            def of_port(port: tuple[Any, ...]) -> Array:
+                work = functools.partial(
+                    detection.soft_bits, port[0], port[1], block.bits_per_symbol
+                )
                 if port[2] is None:
                     return work()
                 return jax.lax.cond(port[2], work, lambda: jnp.zeros_like(jax.eval_shape(work)))

@@ -120,7 +120,7 @@ def add_data_trial(
     setup, trials, h_hat = job.setup, graph.given(np.array([[trial]], np.int32)), None
     link = data_link(drop, setup, channels_of(drop, setup, whole_slot=True))
     noise = noise_of(setup.slot, drop.seed, drop.noise_stream, trials)
-    noise_vars = np.array([noise_var_at(snr_db)], jax.dtypes.canonicalize_dtype(float))
+    noise_vars: Any = np.array([noise_var_at(snr_db)], jax.dtypes.canonicalize_dtype(float))
     if setup.estimator is not None:
         _, h_hat = estimate_and_score(
             setup.slot, setup.receiver, (), look_up(drop, setup), link.dmrs, noise, noise_vars, True

@@ -146,8 +146,8 @@ def methods_of(setup: Setup) -> Mapping[str, Method]:
 
 
 def _is_leaf(name: str, value: Any) -> bool:
-    # A cell without indoor users is another, smaller program.
-    if name == "indoor_share" and isinstance(value, float):
+    # Without indoor users, or without offsets to measure, it is another and smaller program.
+    if name in ("indoor_share", "frequency_offset_hz") and isinstance(value, float):
         return value > 0
     return name != _STATIC_FLOAT and isinstance(value, float | jax.core.Tracer)
 
@@ -160,12 +160,6 @@ def _single(name: str, value: Any) -> Any:
             f"setup.replace({name}=...) for floats, or run_sweep."
         )
     return value
-
-
-def _is_leaf(name: str, value: Any) -> bool:
-    if name == "frequency_offset_hz" and isinstance(value, float):
-        return value > 0  # traced, a zero would cost as much as measuring an offset does
-    return name != _STATIC_FLOAT and isinstance(value, float | jax.core.Tracer)
 
 
 def _field_value(name: str, value: Any) -> Any:

@@ -4,7 +4,7 @@ Its stage takes the estimates as they are, so one compiled program serves every 
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,7 +68,7 @@ class DataChannels(NamedTuple):
 class _OnAir(NamedTuple):
     """One trial before its noise is scaled. The noise on the data has the interference on top."""
 
-    number: Array
+    number: ArrayLike
     sent: Sent
     clean: Received
     noise: Received
@@ -93,7 +93,7 @@ class DataLink(NamedTuple):
     seed: ArrayLike
     stream: ArrayLike
 
-    def send(self, trial: Array, dmrs_noise: Pilots) -> _OnAir:
+    def send(self, trial: ArrayLike, dmrs_noise: Pilots) -> _OnAir:
         """What the users send in a trial, and how it arrives."""
         key, channels = key_of(self.seed, Stream.DATA, self.stream, trial), self.channels
         for_bits, for_noise, for_others = jax.random.split(key, 3)
@@ -194,10 +194,10 @@ def detect_and_score(
 ) -> Scores:
     """Send each trial's data, and receive and score it at each SNR point."""
 
-    def in_trial(trial: tuple[Array, Pilots, Array | None]) -> Scores:
+    def in_trial(trial: tuple[ArrayLike, Pilots, Array | None]) -> Scores:
         air = link.send(*trial[:2])
 
-        def at_snr(point: tuple[Scalar, Array | None]) -> Scores:
+        def at_snr(point: tuple[Any, Array | None]) -> Scores:
             slot = link.receive(air, *point)
             outcome = Outcome(link.pusch, _by_antenna(link.channels.h), slot.h_hat, air.sent)
             if any(metric.instance.reads == "data" for metric in metrics):
@@ -222,6 +222,7 @@ def observe_data(
     """What a detector gets in one trial, with the truth. The key comes as its plain data."""
     air = link.send(trials[0], dmrs_noise[0])
     slot = link.receive(air, noise_var, None if estimates is None else estimates[0, 0])
+    assert slot.key is not None
     slot = dataclasses.replace(slot, key=jax.random.key_data(slot.key))
     return [DataTrial(slot, air.sent, _by_antenna(link.channels.h))]
 

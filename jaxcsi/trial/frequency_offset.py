@@ -26,4 +26,4 @@ def with_frequency_offsets(
     key, users = key_of(seed, Stream.FREQUENCY_OFFSET, drop), link.dmrs.num_users // user_antennas
     draws = jax.random.uniform(key, (users,), jnp.float32, -1, 1).repeat(user_antennas)
     times_s = SlotLayout(link.dmrs).times_s(link.subcarrier_spacing_hz)[np.array(symbols)]
-    return h * turn(largest_hz * draws, times_s)[..., None, None, None]
+    return h * turn(draws * largest_hz, times_s)[..., None, None, None]

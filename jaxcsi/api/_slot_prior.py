@@ -10,34 +10,44 @@ from jaxtyping import Bool, Float
 from jaxcsi.data.plausibility.pilots import mirrored_directions, port_powers
 from jaxcsi.data.site import SiteDatabase
 from jaxcsi.data.slot import CheckedSlot
+from jaxcsi.data.user_powers import parted_powers
 from jaxcsi.database.cells import cell_indices
 from jaxcsi.database.table import look_up_cell
 from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.scsi.records import Scsi, unknown_scsi
 
-# Factors on power that fading does not reach: for the median user, and for any one. A direct
-# path and its ground reflection can fade over the whole band and array together.
-_FAR_FOR_ALL, _FAR_FOR_ONE = 5.0, 16.0
-# A generous bound on the share of a user's power that despreading hands to another of its cover.
-_LEAKAGE = 0.2
+# Factors on power. Within the first, fading explains how a user differs from its cell. Beyond the
+# second for all users alike, the units may differ, and beyond the third, more than the distance.
+_FADING, _FAR_FOR_ALL, _FAR_FOR_ONE = 3.0, 5.0, 1000.0
+# A factor that fading does not reach, though a direct path and its ground reflection can fade over
+# the whole band and array together.
+_BEYOND_FADING = 16.0
+# Leakage may raise a measured power by this factor. A prior that is too weak costs an estimator
+# more than one that is too strong, so some is left in.
+_MOST_WITH_LEAKAGE = 1.5
 
 
 class UserPowers(NamedTuple):
-    """Each user's received power, and the range that noise and leakage allow."""
+    """Each user's received power, and the range that the noise allows."""
 
     measured: Float[np.ndarray, " user"]
     low: Float[np.ndarray, " user"]
     high: Float[np.ndarray, " user"]
+
+    def differ_from(self, power: np.ndarray, factor: float) -> Bool[np.ndarray, " user"]:
+        """Which users surely arrive stronger or weaker than ``power`` by more than ``factor``."""
+        return (factor * power < self.low) | (power > factor * self.high)
 
 
 def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None) -> Scsi:
     """The users' SCSI, with powers as shares of ``slot.power``."""
     powers = _measure(slot)
     if site is None or slot.position_m is None:
-        return jax.tree.map(np.asarray, unknown_scsi(powers.measured))
+        power = powers.measured if slot.user_power is None else _stated(slot, powers)
+        return jax.tree.map(np.asarray, unknown_scsi(power))
     index = cell_indices(slot.label, slot.position_m, float(np.asarray(site.database.cell_size_m)))
-    fallback = (powers.measured * slot.power).astype(np.float32)
+    fallback = np.full(len(index), slot.power, np.float32)
     scsi, found = jax.device_get(_look_up(site.database, index, fallback))
     if not found.all():
         _warn(
@@ -48,7 +58,9 @@ def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None) -> Scsi:
     if doubt := mirrored_directions(slot, scsi.paths):
         _warn(slot, doubt)
     stored = np.maximum(scsi.total_power.astype(float) / slot.power, np.finfo(np.float32).tiny)
-    return scsi.scaled(_gain(slot, stored, found, powers) / slot.power)
+    is_stated = slot.user_power is not None
+    power = _stated(slot, powers) if is_stated else _likeliest(slot, stored, found, powers)
+    return scsi.scaled(power / stored / slot.power)
 
 
 def check_site(slot: CheckedSlot, site: SiteDatabase) -> None:
@@ -74,38 +86,51 @@ def _measure(slot: CheckedSlot) -> UserPowers:
     power, noise = port_powers(slot, dmrs)
     snapshots = slot.y[:, 0].size // dmrs.num_symbols
     error = noise / np.sqrt(len(code_blocks(dmrs)) * snapshots) + 1e-12
-    measured = np.maximum(power, error)
-    others = np.bincount(dmrs.covers.of_user, measured)[dmrs.covers.of_user] - measured
-    return UserPowers(measured, measured - 3 * error - _LEAKAGE * others, measured + 3 * error)
+    parted = parted_powers(slot, np.maximum(power, error))
+    measured = np.maximum(np.minimum(power, _MOST_WITH_LEAKAGE * parted), error)
+    return UserPowers(measured, measured - 3 * error, measured + 3 * error)
 
 
-def _gain(
-    slot: CheckedSlot, stored: np.ndarray, found: Bool[np.ndarray, " user"], powers: UserPowers
-) -> Float[np.ndarray, " user"]:
-    """The factors that bring far-off stored powers to the received ones.
-
-    One common factor comes first, since it keeps what the database knows of weak users.
-    """
-    gain = np.ones(len(stored))
-    clear = found & (powers.low > 0)
-    common = np.median(np.log(powers.measured / stored)[clear]) if clear.any() else 0.0
-    if abs(common) > np.log(_FAR_FOR_ALL):
-        gain[found] = np.exp(common)
+def _stated(slot: CheckedSlot, powers: UserPowers) -> Float[np.ndarray, " user"]:
+    """The slot's field ``power``, which is used even where it is doubted."""
+    assert slot.user_power is not None
+    stated = slot.user_power / slot.power
+    if (off := powers.differ_from(stated, _BEYOND_FADING)).any():
         _warn(
             slot,
-            f"the received power differs from the database's by {10 * common / np.log(10):+.0f} "
+            f"{off.sum()} of {len(off)} users arrive far from what the field power says "
+            f"({_ports(slot, off)}); give it in the units of y, squared, or leave it out.",
+        )
+    return stated
+
+
+def _likeliest(
+    slot: CheckedSlot, stored: np.ndarray, found: Bool[np.ndarray, " user"], powers: UserPowers
+) -> Float[np.ndarray, " user"]:
+    """The stored powers while all users arrive with about those, and else the measured ones."""
+    expected, clear = np.where(found, stored, powers.measured), found & (powers.low > 0)
+    ratios = (powers.measured / stored)[clear]
+    common = float(np.exp(np.median(np.log(ratios)))) if clear.any() else 1.0
+    scaled = np.where(found, common * stored, expected)
+    are_all_far = np.all(ratios > _FAR_FOR_ALL) or np.all(ratios < 1 / _FAR_FOR_ALL)
+    are_alike = not powers.differ_from(scaled, _BEYOND_FADING).any()
+    if clear.any() and are_all_far and (are_alike or not 1 / _FAR_FOR_ONE < common < _FAR_FOR_ONE):
+        # One common factor keeps what the database knows of users who are lost in the noise.
+        expected = scaled
+        _warn(
+            slot,
+            f"the received power differs from the database's by {10 * np.log10(common):+.0f} "
             "dB, perhaps through other units or another gain; the database is scaled to match.",
         )
-    expected = gain * stored
-    off = found & ((expected * _FAR_FOR_ONE < powers.low) | (expected > _FAR_FOR_ONE * powers.high))
-    if off.any():
-        gain[off] = (powers.measured / stored)[off]
+    if (off := powers.differ_from(expected, _FAR_FOR_ONE)).any():
         _warn(
             slot,
             f"{off.sum()} of {len(off)} users arrive far from their cells' powers "
             f"({_ports(slot, off)}); their paths are scaled to match.",
         )
-    return gain
+    if not powers.differ_from(expected, _FADING).any():
+        return expected
+    return np.where(powers.low > 0, powers.measured, np.minimum(expected, powers.high))
 
 
 def _ports(slot: CheckedSlot, chosen: Bool[np.ndarray, " user"]) -> str:

@@ -98,6 +98,7 @@ def build_database(
         subcarrier_spacing_hz=checked.subcarrier_spacing_hz,
         num_soundings=counts,
         method=description,
+        element_spacing=checked.element_spacing,
     )
     if out is not None:
         save_database(site, out)

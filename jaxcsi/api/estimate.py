@@ -43,8 +43,9 @@ def estimate(
     """Estimate every user's channel from one slot's DMRS.
 
     Of a user in a cell without soundings, and of all users if there is no database, only the
-    received power is taken as known. Stored powers that are far from the received ones are scaled
-    to them. Both give an ``InputWarning``, as do pilots or ports that do not match ``y``.
+    received power is taken as known. That gives an ``InputWarning``, as do pilots or ports that do
+    not match ``y``. Where users arrive stronger or weaker than their cells were sounded, each one's
+    power is measured from the slot, unless the slot states it.
 
     Args:
         slot: A ``.npz``, ``.mat`` or netCDF file, or a dict, with ``y`` (symbol, subcarrier, row,
@@ -52,7 +53,8 @@ def estimate(
             ``subcarrier_spacing`` in hertz and, for a database, ``position`` (user, 2 or 3) in
             metres. It may set ``dmrs_symbols`` (the OFDM symbol of each row of ``y``),
             ``cdm_groups_without_data`` (for boosted pilots), ``dmrs_type``, ``first_symbol``,
-            ``slot``, ``n_id``, ``n_scid``, ``start_crb`` and ``low_papr_n_id``.
+            ``slot``, ``n_id``, ``n_scid``, ``start_crb``, ``low_papr_n_id`` and ``power`` (user),
+            the expected mean of each channel's ``|h|^2``.
         database: What :func:`build_database` returned or wrote.
         estimator: A name such as ``"sa-bce"``, or an estimator.
         options: Settings of the estimator, such as ``{"delay_band": 10}``.
@@ -99,6 +101,11 @@ def estimate_slot(
     received = load_slot(slot, looks_up, reading, fields)
     if site is not None:
         check_site(received, site)
+        if reading.element_spacing not in (None, site.element_spacing):
+            raise InputError(
+                f"element_spacing is {reading.element_spacing}, but the database's is "
+                f"{site.element_spacing}; use this array's database, or build it with that option."
+            )
     elif method.database == "required":
         warnings.warn(
             f"{label_of(estimator)} has no database, so it knows only the users' received powers. "

@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from jaxcsi.database.table import Database
 from jaxcsi.errors import counted
-from jaxcsi.paths import PlanarArray
+from jaxcsi.paths import HALF_WAVELENGTH, PlanarArray
 
 _CELLS_SHOWN = 24
 
@@ -23,6 +23,8 @@ class SiteDatabase:
         subcarrier_spacing_hz: The soundings' spacing.
         num_soundings: How many soundings each cell had.
         method: The SCSI source that found the paths, with its options.
+        element_spacing: In wavelengths, vertical by horizontal. The stored "cosines" are phase
+            steps over pi, so only plots of angles need it.
     """
 
     database: Database = dataclasses.field(repr=False)
@@ -30,6 +32,7 @@ class SiteDatabase:
     subcarrier_spacing_hz: float
     num_soundings: Int[np.ndarray, " cell"] = dataclasses.field(repr=False)
     method: str
+    element_spacing: str = HALF_WAVELENGTH
 
     def summary(self, max_cells: int | None = _CELLS_SHOWN) -> str:
         """The set-up and a table of the cells.
@@ -50,6 +53,8 @@ class SiteDatabase:
             f"Array {self.array}, subcarrier spacing {self.subcarrier_spacing_hz / 1e3:g} kHz",
             f"Method {self.method}",
         ]
+        if self.element_spacing != HALF_WAVELENGTH:
+            lines[1] += f", elements {self.element_spacing} wavelengths apart"
         if max_cells == 0:
             return "\n".join(lines)
         power = np.maximum(np.asarray(scsi.total_power, float), np.finfo(float).tiny)

@@ -17,6 +17,7 @@ class CheckedSlot:
         link: The set-up of its first occasion.
         symbols: The OFDM symbol of each row of ``y``, in ascending order.
         power: The mean of ``|y|^2``.
+        user_power: Each user's expected channel power, if the slot states it.
     """
 
     label: str
@@ -26,6 +27,7 @@ class CheckedSlot:
     power: float
     noise_var: float
     position_m: Float[np.ndarray, "user xyz"] | None
+    user_power: Float[np.ndarray, " user"] | None = None
     notes: tuple[str, ...] = ()
 
     @property

@@ -12,6 +12,7 @@ from jaxcsi.database.table import Database
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays, FileName, open_arrays
 from jaxcsi.io.fields import read_spacing_hz
+from jaxcsi.io.spacing import read_element_spacing, spacing_variables
 from jaxcsi.io.write import check_output, write_arrays
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.scsi.records import Scsi
@@ -46,6 +47,7 @@ def save_database(database: SiteDatabase, out: FileName) -> None:
     }
     variables["cell_index"] = (("cell", "xy"), index, {"long_name": "floor(xy / cell_size_m)"})
     variables["num_soundings"] = ("cell", database.num_soundings)
+    variables |= spacing_variables(database.element_spacing)
     attrs = {
         "cell_size_m": size_m,
         "rows": database.array.rows,
@@ -90,6 +92,7 @@ def load_database(path: FileName) -> SiteDatabase:
             subcarrier_spacing_hz=read_spacing_hz(arrays),
             num_soundings=_read(arrays, "num_soundings", {"cell": sizes["cell"]}, np.int32),
             method=arrays.text("method"),
+            element_spacing=read_element_spacing(arrays),
         )
 
 

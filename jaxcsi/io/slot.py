@@ -31,7 +31,7 @@ from jaxcsi.paths import PlanarArray
 
 _DMRS = ("dmrs_type", "first_symbol", "slot", "n_id", "n_scid", "start_crb", "low_papr_n_id")
 _FIELDS = (
-    *("port", "position", "noise_var", "subcarrier_spacing"),
+    *("port", "position", "noise_var", "subcarrier_spacing", "power"),
     *(*_DMRS, "dmrs_symbols", "cdm_groups_without_data"),
 )
 _MAX_USERS, _MAX_DMRS_SYMBOLS = 24, 4
@@ -58,6 +58,7 @@ def load_slot(
         position_m = None
         if with_positions:
             position_m = read_positions(arrays, dmrs.num_users, "users in port")
+        user_power = _read_power(arrays, dmrs.num_users) if "power" in arrays else None
         stored = grid.variable.read(np.complex128)
         arrays.warn_of_misspelt(("y", *_FIELDS))
         y = grid.arrange(stored)[rows]
@@ -78,6 +79,7 @@ def load_slot(
         power=power / boost,
         noise_var=noise_var / boost,
         position_m=position_m,
+        user_power=user_power,
         notes=grid.notes,
     )
 
@@ -163,6 +165,17 @@ def _read_list(arrays: Arrays, name: str, most: int, of_what: str) -> np.ndarray
             f"{most} {of_what}."
         )
     return variable.read(np.int64).ravel()
+
+
+def _read_power(arrays: Arrays, num_users: int) -> np.ndarray:
+    variable = arrays.variable("power")
+    is_list = math.prod(variable.shape) in (1, num_users)
+    if not is_list or not ((power := variable.read(np.float64).ravel()) > 0).all():
+        raise InputError(
+            f"{variable.label} must be one positive number, or one for each of the {num_users} "
+            "ports; give linear powers in the units of y, squared, and not dB."
+        )
+    return np.broadcast_to(power, num_users)
 
 
 def _read_boost(arrays: Arrays, dmrs: Dmrs) -> float:

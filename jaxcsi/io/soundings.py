@@ -26,11 +26,12 @@ from jaxcsi.io.fields import (
 from jaxcsi.io.grids import Values, open_grid
 from jaxcsi.io.limits import MIB
 from jaxcsi.io.reading import Reading
+from jaxcsi.io.spacing import read_element_spacing
 from jaxcsi.io.spool import Spool
 from jaxcsi.paths import PlanarArray
 
 _IN_MEMORY_BYTES = 2 * MIB
-_FIELDS = ("position", "subcarrier_spacing", "noise_var")
+_FIELDS = ("position", "subcarrier_spacing", "noise_var", "element_spacing")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -48,6 +49,7 @@ class CheckedSoundings:
     power: Float[np.ndarray, " sounding"]
     position_m: Float[np.ndarray, "sounding xyz"]
     array: PlanarArray
+    element_spacing: str
     polarisations: int
     num_subcarriers: int
     subcarrier_spacing_hz: float
@@ -118,6 +120,7 @@ def _check(arrays: Arrays, reading: Reading, scratch: IO[bytes]) -> CheckedSound
         power=powers(mended) if band.describe() else power,
         position_m=position_m,
         array=PlanarArray(*shape[2:4]),
+        element_spacing=read_element_spacing(arrays, reading.element_spacing),
         polarisations=len(shape) - 3,
         num_subcarriers=shape[1],
         subcarrier_spacing_hz=spacing_hz,

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from jaxcsi.data.site import SiteDatabase
 from jaxcsi.errors import InputError, counted
+from jaxcsi.paths import parse_spacing
 from jaxcsi.plots.saving import new_figure
 from jaxcsi.plots.style import add_colour_bar, dress
 
@@ -39,6 +40,9 @@ def draw_database(site: SiteDatabase, cell: int | None = None) -> Figure:
 
     horizontal = array.columns > 1 or array.rows == 1
     cosine = np.asarray(paths.cos_horizontal if horizontal else paths.cos_vertical)[chosen]
+    # Beyond half a wavelength, several angles share a phase step; this is the most central.
+    spacing = parse_spacing(site.element_spacing)
+    cosine = cosine / (2 * (spacing.horizontal if horizontal else spacing.vertical))
     total = float(np.asarray(database.scsi.total_power)[chosen])
     kept = power[chosen] > 0
     _draw_profile(right, delay_ns[chosen, kept], cosine[kept], power[chosen, kept] / total)

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.plausibility.sample import by_antenna, delay_bins, sample_index, unit_power
 from jaxcsi.errors import counted
+from jaxcsi.paths import parse_spacing
 from jaxcsi.plots.saving import new_figure
 from jaxcsi.plots.style import add_colour_bar, dress
 
@@ -40,7 +41,9 @@ def draw_profile(channels: ChannelSet) -> Figure:
     title = f"Mean of {counted(len(index), 'position')}, each at unit power"
     dress(left, title, delay, "Power below the peak (dB)")
 
-    edges_deg = np.degrees(np.arcsin(np.linspace(-1, 1, _NUM_BEAMS + 1)))
+    spacing = parse_spacing(channels.element_spacing)
+    widest = 0.5 / (spacing.horizontal if horizontal else spacing.vertical)
+    edges_deg = np.degrees(np.arcsin(np.linspace(-widest, widest, _NUM_BEAMS + 1).clip(-1, 1)))
     step_ns = delay_ns[1] - delay_ns[0]
     edges_ns = np.append(delay_ns, delay_ns[-1] + step_ns) - step_ns / 2
     mesh = right.pcolormesh(

@@ -3,6 +3,7 @@ from .api.analysis import paired_difference as paired_difference
 from .api.analysis import pool_results as pool_results
 from .api.check import check_device as check_device
 from .api.database import build_database as build_database
+from .api.database import update_database as update_database
 from .api.estimate import estimate as estimate
 from .api.export import export_result as export_result
 from .api.figures import plot as plot
@@ -86,6 +87,8 @@ from .receiver.reception import Reception as Reception
 from .run.draw import Trial as Trial
 from .scsi.align import align_soundings as align_soundings
 from .scsi.als import Als as Als
+from .scsi.combine import keep_strongest as keep_strongest
+from .scsi.combine import mix_scsi as mix_scsi
 from .scsi.learn import learn_scsi as learn_scsi
 from .scsi.records import Scsi as Scsi
 from .scsi.records import Soundings as Soundings

@@ -8,11 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxcsi.data.plausibility.pilots import mirrored_directions, port_powers
-from jaxcsi.data.site import SiteDatabase
+from jaxcsi.data.site import SiteDatabase, advice_on_gaps, entries_at
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.data.user_powers import parted_powers
-from jaxcsi.database.cells import cell_indices
-from jaxcsi.database.table import look_up_cell
 from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.scsi.records import Scsi, unknown_scsi
@@ -46,14 +44,13 @@ def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None) -> Scsi:
     if site is None or slot.position_m is None:
         power = powers.measured if slot.user_power is None else _stated(slot, powers)
         return jax.tree.map(np.asarray, unknown_scsi(power))
-    index = cell_indices(slot.label, slot.position_m, float(np.asarray(site.database.cell_size_m)))
-    fallback = np.full(len(index), slot.power, np.float32)
-    scsi, found = jax.device_get(_look_up(site.database, index, fallback))
+    scsi, found = entries_at(site, slot.label, slot.position_m, slot.power)
     if not found.all():
         _warn(
             slot,
             f"{np.sum(~found)} of {len(found)} users are in cells without soundings "
-            f"({_ports(slot, ~found)}); only their received power is taken as known.",
+            f"({_ports(slot, ~found)}); only their received power is taken as known. "
+            f"{advice_on_gaps(site, slot.position_m[~found])}",
         )
     if doubt := mirrored_directions(slot, scsi.paths):
         _warn(slot, doubt)
@@ -76,9 +73,6 @@ def check_site(slot: CheckedSlot, site: SiteDatabase) -> None:
             f"{slot.label}: subcarrier_spacing is {link.subcarrier_spacing_hz:g} Hz, but the "
             f"database's is {site.subcarrier_spacing_hz:g} Hz; use a database of this spacing."
         )
-
-
-_look_up = jax.jit(jax.vmap(look_up_cell, in_axes=(None, 0, 0)))
 
 
 def _measure(slot: CheckedSlot) -> UserPowers:

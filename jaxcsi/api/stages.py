@@ -20,7 +20,13 @@ from jaxcsi.run.compiled import compiled
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.study.methods import metric_method
 from jaxcsi.study.setup import Setup, methods_of, point_of
-from jaxcsi.trial.configuration import NONE, Configuration, configuration_at, stages_after
+from jaxcsi.trial.configuration import (
+    NONE,
+    Configuration,
+    configuration_at,
+    source_or_map,
+    stages_after,
+)
 from jaxcsi.trial.data import score_data
 from jaxcsi.trial.drop import DropChannels, Offsets, channels_of, with_offsets
 from jaxcsi.trial.fields import Stage
@@ -178,7 +184,7 @@ def score_slot(
     drop, number = _drop_of(setup, trial)
     metrics = {metric.variable: metric for metric in setup.metrics if metric.reads != "database"}
     asked = tuple(map(metric_method, metrics.values()))
-    source, detector = methods_of(setup)["scsi"], _detector(setup)
+    source, detector = _source(setup), _detector(setup)
     configuration = configuration_at(point_of(setup), setup.link, None, source, detector=detector)
     score = compiled(_score_slot, drop, configuration._replace(database=NONE), asked)
     return _as_variables(metrics, score(channels, h_hat, noise_var_at(setup.snr_db), number))
@@ -230,7 +236,7 @@ def _is_key(trial: Any) -> bool:
 def _configuration(setup: Setup, unused: tuple[Stage, ...] = ()) -> Configuration:
     methods = methods_of(setup)
     estimator = None if Stage.ESTIMATE in unused else methods["estimator"]
-    source = None if Stage.DATABASE in unused else methods["scsi"]
+    source = None if Stage.DATABASE in unused else _source(setup)
     if estimator is not None and estimator.trains:
         raise InputError(
             f"{estimator.label} must be trained first; give Setup the estimator that its fit "
@@ -254,12 +260,16 @@ def _detector(setup: Setup) -> Method | None:
     return detector
 
 
+def _source(setup: Setup) -> Method:
+    return source_or_map(methods_of(setup)["scsi"], methods_of(setup).get("map"))
+
+
 def _without_receiver(setup: Setup) -> Configuration:
     return configuration_at(point_of(setup), setup.link, None, None)
 
 
 def _entries(setup: Setup, trial: Any, taker: Method) -> Any:
-    configuration = configuration_at(point_of(setup), setup.link, taker, methods_of(setup)["scsi"])
+    configuration = configuration_at(point_of(setup), setup.link, taker, _source(setup))
     return compiled(look_up, _drop_of(setup, trial)[0], configuration._replace(estimator=None))()
 
 

@@ -19,7 +19,14 @@ from jaxcsi.io.write import check_output
 from jaxcsi.run.budget import Cost
 from jaxcsi.run.generated import Generated, drop_as_channel_set, warn_of_long_delays
 from jaxcsi.run.recorded import Recorded
-from jaxcsi.run.recorded_report import GENERATOR_FIELDS, check_truth, describe_use, fit_study
+from jaxcsi.run.recorded_report import (
+    GENERATOR_FIELDS,
+    check_area,
+    check_truth,
+    describe_use,
+    first_user_of,
+    fit_study,
+)
 from jaxcsi.run.scaling import warn_of_scaling
 from jaxcsi.run.sweep import RunOptions, estimate_cost, run_study
 from jaxcsi.run.threads import size_pool
@@ -98,7 +105,8 @@ def evaluate(
     database and the rest are users, in port order. Each position is scaled to power 1, unless
     ``normalise`` is ``"cell"`` or ``"all"``, and its first path is moved to zero delay. A trial is
     a new draw of the slot's noise. Channels without positions are all users, and run with the
-    estimators that need no database.
+    estimators that need no database. With ``map_soundings``, the first so many positions are the
+    soundings of one map, and those beyond its largest value are the users.
 
     Args:
         channels: A file, a folder, a dict of arrays, an array of responses (position, subcarrier,
@@ -157,6 +165,7 @@ def generate(
 ) -> ChannelSet:
     """The channels of one drop of a study: each user's sounding positions, then the user.
 
+    With ``area_m`` they are all the area's soundings, and then all its users.
     An axis that changes the channels is taken at its first value, with a warning.
 
     Args:
@@ -173,7 +182,9 @@ def generate(
     drop = checked("drop", drop, int, ge=0, le=2**31 - 1)
     grid = grid_of(study)
     point, _ = next(grid.points([]))
-    for name in fields_of(Stage.SCENE, Stage.SCALING, Stage.PORTS, Stage.SOUNDED_PLACES):
+    for name in fields_of(
+        Stage.SCENE, Stage.SCALING, Stage.PORTS, Stage.AREA, Stage.SOUNDED_PLACES
+    ):
         if len(grid.values(name)) > 1:
             message = f"{name} is an axis; writing its first value, {grid.values(name)[0]}."
             warnings.warn(message, InputWarning, stacklevel=2)
@@ -221,7 +232,8 @@ def _recorded_plan(
     stated = {name: changes.pop(name) for name in FORMAT_OPTIONS if name in changes}
     study = as_study(study, changes if study else _EVALUATE_DEFAULTS | changes)
     channels = _channels_for(study, channels, stated | {"array": array, "fastest": fastest})
-    world = Recorded(channels)
+    world = Recorded(channels, first_user_of(study))
+    check_area(study, world)
     plan = StudyPlan(fit_study(study.replace(array=array) if array else study, channels), world)
     check_truth(plan, channels)
     return plan, world

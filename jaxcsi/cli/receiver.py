@@ -37,7 +37,7 @@ def _align_option(explanation: str) -> Any:
 
 @click.group()
 def database() -> None:
-    """Build or inspect a site's database of path statistics."""
+    """Build, update or inspect a site's database of path statistics."""
 
 
 @database.command()
@@ -49,6 +49,19 @@ def database() -> None:
 @_align_option("Remove the timing offsets between a cell's soundings")
 @_field_option("noise_var=0.1")
 @reading_options
+@click.option(
+    "--map",
+    default="cells",
+    show_default=True,
+    help="cells, neighbours (cells learn from the nearest soundings), or module:Class.",
+)
+@click.option(
+    "--soundings",
+    "soundings_per_cell",
+    type=int,
+    help="The most that a cell learns from [all its own, and with neighbours at least 10].",
+)
+@click.option("--stored-paths", type=int, help="Keep so many paths of each cell [all].")
 def build(soundings: Path, out: Path, cell_size: float, **how: Any) -> None:
     """Learn each cell's paths from soundings.
 
@@ -59,6 +72,32 @@ def build(soundings: Path, out: Path, cell_size: float, **how: Any) -> None:
 
     use_compilation_cache()
     site = build_database(soundings, cell_size_m=cell_size, out=out, progress=True, **how)
+    click.echo(f"{site.summary(max_cells=0)}\nWrote {out}")
+
+
+@database.command()
+@click.argument("site_file", metavar="SITE.nc", type=PATH)
+@click.argument("soundings", type=PATH)
+@click.option(
+    "--keep", default=1.0, show_default=True, help="What an old sounding counts for, from 0 to 1."
+)
+@click.option("--out", type=PATH, metavar="NEW.nc", help="The file to write [SITE.nc itself].")
+@click.option("--map", help="The database's map again, if it is your own: module:Class.")
+@click.option("--method", help="How to find a cell's paths [as in SITE.nc].")
+@_set_option("max_paths=64")
+@_align_option("Remove the timing offsets between a cell's soundings")
+@_field_option("noise_var=0.1")
+@reading_options
+def update(site_file: Path, soundings: Path, out: Path | None, **how: Any) -> None:
+    """Fold new soundings into a database, without the old ones.
+
+    SOUNDINGS is as for build. The file is replaced whole or not at all.
+    """
+    from jaxcsi.api.database import update_database
+
+    use_compilation_cache()
+    out = out or site_file
+    site = update_database(site_file, soundings, out=out, progress=True, **how)
     click.echo(f"{site.summary(max_cells=0)}\nWrote {out}")
 
 

@@ -1,6 +1,6 @@
-"""The one rule from a position to its cell of the map."""
+"""The one rule from a position to its cell, and from a cell to the soundings near it."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -15,11 +15,38 @@ def cell_of(position_m: Positions, cell_size_m: ArrayLike) -> Positions:
     return position_m.__array_namespace__().floor(position_m[..., :2] / cell_size_m)
 
 
+def gap_m(offset_m: Positions, cell_size_m: ArrayLike) -> Positions:
+    """How far outside a cell some points lie, given their ``(..., xy)`` from its centre."""
+    xp = offset_m.__array_namespace__()
+    outside_m = xp.maximum(abs(offset_m) - cell_size_m / 2, 0)
+    return xp.sqrt((outside_m**2).sum(axis=-1))
+
+
+def closeness(gap_m: Positions, scale_m: ArrayLike) -> Positions:
+    """What a sounding counts for: 1 in the cell, and by the inverse square far from it."""
+    return 1 / (1 + (gap_m / scale_m) ** 2)
+
+
+def nearest_first(
+    position_m: Positions, cell: Any, cell_size_m: ArrayLike
+) -> tuple[Positions, Positions, Any]:
+    """Soundings by their distance from a cell. Its own come first, in the order they were taken.
+
+    Returns:
+        Their numbers, their ``(sounding, xy)`` from the cell's centre, and how many lie in it.
+    """
+    xp = position_m.__array_namespace__()
+    offset_m = position_m[:, :2] - (cell + 0.5) * cell_size_m
+    inside = (cell_of(position_m, cell_size_m) == cell).all(axis=1)
+    order = xp.argsort(xp.where(inside, -1, gap_m(offset_m, cell_size_m)), stable=True)
+    return order, offset_m[order], inside.sum()
+
+
 def cell_indices(
     label: str, position_m: Float[np.ndarray, "n xyz"], cell_size_m: float
 ) -> Int[np.ndarray, "n 2"]:
     """Each position's cell, found in double precision because positions may be map coordinates."""
-    farthest_m = np.abs(position_m[:, :2]).max()
+    farthest_m = np.abs(position_m[:, :2]).max(initial=0)
     if farthest_m >= np.iinfo(np.int32).max * cell_size_m:
         raise InputError(
             f"{label}: a position is {farthest_m:g} m from the origin, too far for cells of "

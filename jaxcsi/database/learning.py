@@ -6,14 +6,15 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from jaxcsi.database.neighbours import Neighbourhood, vagueness, weighted, widened
 from jaxcsi.link import Band
 from jaxcsi.programs.method import Method, audited
 from jaxcsi.programs.stage import Switch, when
 from jaxcsi.scsi.align import align_soundings
 from jaxcsi.scsi.learn import learn_scsi
-from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings
+from jaxcsi.scsi.records import Scsi, ScsiSource, Soundings, unknown_scsi
 
 Entry = TypeVar("Entry")
 
@@ -29,11 +30,35 @@ def cell_soundings(
 
 
 def learn_entry(
-    source: Method | None, aligns_soundings: Switch, soundings: Soundings, band: Band
+    source: Method | None,
+    aligns_soundings: Switch,
+    soundings: Soundings,
+    band: Band,
+    around: Neighbourhood | None = None,
 ) -> Scsi | Soundings:
-    """The SCSI that ``source`` learns from one cell's soundings or, without one, the soundings."""
-    soundings = when(aligns_soundings, lambda raw: align_soundings(raw, band.spacing_hz), soundings)
-    return soundings if source is None else _learn_scsi(source, soundings, band)
+    """The SCSI that ``source`` learns from one cell's soundings or, without one, the soundings.
+
+    Args:
+        around: Where the soundings were taken, if the cell borrows them from its neighbours.
+    """
+    if around is not None:
+        soundings = weighted(soundings, around)
+    soundings = aligned(aligns_soundings, soundings, band)
+    if source is None:
+        return soundings
+    scsi = _learn_scsi(source, soundings, band)
+    return scsi if around is None else widened(scsi, *vagueness(soundings, around, band.spacing_hz))
+
+
+def aligned(aligns_soundings: Switch, soundings: Soundings, band: Band) -> Soundings:
+    """The soundings without the timing offsets between them, if the switch is on."""
+    return when(aligns_soundings, lambda raw: align_soundings(raw, band.spacing_hz), soundings)
+
+
+def or_no_paths(is_known: Bool[Array, ""], scsi: Scsi, power: ArrayLike = 1.0) -> Scsi:
+    """One entry or, if it rests on no sounding, no paths and this diffuse power."""
+    unknown = unknown_scsi(power, scsi.paths.power.shape[-1])
+    return jax.tree.map(lambda x, y: jnp.where(is_known, x, y.astype(x.dtype)), scsi, unknown)
 
 
 @audited

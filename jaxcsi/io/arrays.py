@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcsi._versions import check_format_version
+from jaxcsi._versions import DATABASE_FORMAT_VERSION, FORMAT_VERSION, check_format_version
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.formats import list_contents
 from jaxcsi.io.formats.parts import PART_SUFFIXES, with_joined_parts
@@ -288,7 +288,8 @@ def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arr
             kind = type(source).__name__
             raise InputError(f"{label} is a {kind}; give a file name or a dict of named arrays.")
         if "format_version" in arrays:
-            check_format_version(arrays.label, arrays.scalar("format_version"))
+            latest = DATABASE_FORMAT_VERSION if "cell_index" in arrays else FORMAT_VERSION
+            check_format_version(arrays.label, arrays.scalar("format_version"), latest)
         yield arrays
 
 

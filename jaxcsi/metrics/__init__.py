@@ -2,6 +2,7 @@
 
 from jaxcsi.metrics.base import Metric
 from jaxcsi.metrics.by_power import SNR_BY_USER, WEAKEST_THROUGHPUT
+from jaxcsi.metrics.database import DATABASE_BYTES, UNMAPPED_SHARE
 from jaxcsi.metrics.nmse import MEAN_NMSE, NMSE, NMSE_BY_SUBCARRIER, NMSE_BY_USER
 from jaxcsi.metrics.rate import RATE
 from jaxcsi.metrics.scsi_error import SCSI_ERROR
@@ -22,5 +23,7 @@ METRICS: dict[str, Metric] = {
         THROUGHPUT,
         WEAKEST_THROUGHPUT,
         SNR_BY_USER,
+        DATABASE_BYTES,
+        UNMAPPED_SHARE,
     )
 }

@@ -20,6 +20,7 @@ from jaxcsi.run.graph import Graph
 from jaxcsi.run.traces import Traces
 from jaxcsi.study.jobs import Job, Part, changed_fields
 from jaxcsi.study.study import Study, grid_of
+from jaxcsi.trial.area import SOUNDINGS, choose_all, draw_places
 from jaxcsi.trial.fields import Point, Survey, Users
 from jaxcsi.trial.generated import GeneratedDrop, GeneratedScene, is_moving
 
@@ -38,9 +39,10 @@ class _Scene(GeneratedScene):
 
     def by_name(self) -> dict[str, Any]:
         """The job itself names the antennas and the users."""
+        area = {} if self.area_m is None else {"area_m": self.area_m}
         if isinstance(self.model, Method):
-            return {"scenario": self.model.name} | changed_fields(self.own_use)
-        return changed_fields(self.model)
+            return {"scenario": self.model.name} | changed_fields(self.own_use) | area
+        return changed_fields(self.model) | area
 
 
 class Generated:
@@ -97,13 +99,19 @@ def drop_as_channel_set(study: Study, number: int) -> ChannelSet:
     (part,) = world.parts(point, grid.own_scenario(point, place))
     drop = world.open([part.scene], np.array([number], np.int32), np.uint32(study.seed), graph)
     with graph.listening():
-        wanted = [*drop.at_soundings(point.part(Survey)), drop.at_users(Users(speed_kmh=0.0))]
+        if point.map_soundings is None:
+            sounded = drop.at_soundings(point.part(Survey))
+        else:
+            sounded_m = draw_places(drop.square, SOUNDINGS, point.map_soundings)
+            sounded = [drop.at_places(choose_all(sounded_m)[1])]
+        wanted = [*sounded, drop.at_users(Users(speed_kmh=0.0))]
     (placements,) = graph.results([[placed._replace(rays=None) for placed in wanted]])
 
     def by_user(*fields: np.ndarray) -> np.ndarray:
-        shape = fields[0].shape[2:]
+        shape = fields[-1].shape[2:]
         each = [field[0].reshape(-1, point.user_antennas, *shape) for field in fields]
-        return np.stack(each, axis=1).reshape(-1, *shape)
+        joined = np.stack(each, axis=1) if point.map_soundings is None else np.concatenate(each)
+        return joined.reshape(-1, *shape)
 
     placed = jax.tree.map(by_user, *placements)
     gain = placed.taps.gain

@@ -20,10 +20,11 @@ from jaxcsi.errors import InputError
 from jaxcsi.link import Band, Link
 from jaxcsi.paths import Paths
 from jaxcsi.programs.method import Method
-from jaxcsi.receiver.estimation import Entries
 from jaxcsi.run.graph import Graph
+from jaxcsi.run.recorded_area import RecordedArea
 from jaxcsi.run.recorded_drop import RecordedDrop
 from jaxcsi.study.jobs import Part
+from jaxcsi.trial.configuration import DatabaseRecipe
 from jaxcsi.trial.fields import Point
 
 
@@ -32,12 +33,14 @@ class Split(NamedTuple):
 
     Attributes:
         users: Every cell's first user, then every cell's second, and so on, which spreads the
-            users of a slot over as many cells as there are.
+            users of a slot over as many cells as there are. In an area they keep their order.
+        cell_index: Each cell's place on the ground.
     """
 
     soundings: list[Int[np.ndarray, " sounding"]]
     users: Int[np.ndarray, " user"]
     cell_of_user: Int[np.ndarray, " user"]
+    cell_index: Int[np.ndarray, "cell 2"]
 
 
 class Group(NamedTuple):
@@ -45,6 +48,7 @@ class Group(NamedTuple):
 
     Without a number it is for training, and each drop takes ``size`` of the sounded positions.
     A study may use only the first polarisation, or the first antenna, of channels that have two.
+    In an area, the positions before ``first_user`` are left to the soundings.
     """
 
     cell_size_m: float
@@ -54,6 +58,7 @@ class Group(NamedTuple):
     polarisations: int
     user_antennas: int
     normalise: str = "position"
+    first_user: int | None = None
 
     @property
     def family(self) -> Hashable:
@@ -68,7 +73,10 @@ class Group(NamedTuple):
     def by_name(self) -> dict[str, Any]:
         """See :class:`jaxcsi.study.jobs.Scene`."""
         scaling = {} if self.normalise == "position" else {"normalise": self.normalise}
-        return {"group": [self.cell_size_m, self.soundings, self.size, self.number]} | scaling
+        area = {} if self.first_user is None else {"first_user": self.first_user}
+        return (
+            {"group": [self.cell_size_m, self.soundings, self.size, self.number]} | scaling | area
+        )
 
 
 class Recorded:
@@ -77,13 +85,14 @@ class Recorded:
     See :class:`jaxcsi.run.jobs.World`.
 
     Attributes:
-        learned: The entries that this process has learned, by how they were made and by cell.
+        first_user: Where the users of an area begin: at the most soundings that a point has.
+        learned: What this process has learned, by how it was made.
     """
 
     is_fixed = True
 
-    def __init__(self, channels: ChannelSet) -> None:
-        self.channels, self.levels = channels, measure(channels)
+    def __init__(self, channels: ChannelSet, first_user: int | None = None) -> None:
+        self.channels, self.levels, self.first_user = channels, measure(channels), first_user
         # Channels without positions share one cell, in which nothing is sounded.
         nowhere = np.zeros((channels.num_channels, 2))
         self.position_m = nowhere if channels.position_m is None else channels.position_m
@@ -100,8 +109,8 @@ class Recorded:
         if channels.user_antennas == 2:
             content.update(b"two antennas")
         self.identity = content.hexdigest()
-        self._splits: dict[tuple[float, int], Split] = {}
-        self.learned: dict[Hashable, dict[int, Entries]] = {}
+        self._splits: dict[Hashable, Split] = {}
+        self.learned: dict[Hashable, Any] = {}
         self._latest: dict[Hashable, np.ndarray] = {}
         self._scaled: dict[tuple[str, float], Recorded] = {}
 
@@ -116,27 +125,56 @@ class Recorded:
             other.learned, other._latest, other._scaled = {}, {}, {}
         return self._scaled[normalise, cell_size_m]
 
-    def split(self, cell_size_m: float, soundings: int) -> Split:
-        """Sound the first ``soundings`` positions of each cell, but leave it at least one user."""
+    def usable(self, start: int = 0, stop: int | None = None) -> Int[np.ndarray, " position"]:
+        """Those of a range of positions that have power. A user's first antenna stands for it."""
+        step = self.channels.user_antennas
+        return step * (start + np.flatnonzero(self.levels.power[::step][start:stop]))
+
+    def split(self, cell_size_m: float, soundings: int, first_user: int | None = None) -> Split:
+        """Sound the first ``soundings`` positions of each cell, but leave it at least one user.
+
+        In an area, the positions before ``first_user`` are sounded instead.
+        """
         soundings = 0 if self.channels.position_m is None else soundings
-        if (cell_size_m, soundings) not in self._splits:
-            # A user's first antenna stands for it.
-            step = self.channels.user_antennas
-            usable = step * np.flatnonzero(self.levels.power[::step])
-            cells = cell_indices("the channels", self.position_m, cell_size_m)[usable]
-            members = sorted((usable[rows] for rows in group_by_cell(cells)[1]), key=min)
-            sounded = [positions[: min(soundings, len(positions) - 1)] for positions in members]
+        key = cell_size_m, soundings, first_user
+        if key not in self._splits:
+            usable = self.usable()
+            cells = cell_indices("the channels", self.position_m, cell_size_m)
+            members = sorted((usable[rows] for rows in group_by_cell(cells[usable])[1]), key=min)
+            if first_user is None:
+                sounded = [each[: min(soundings, len(each) - 1)] for each in members]
+            else:
+                sounded = [
+                    each[each < first_user * self.channels.user_antennas] for each in members
+                ]
             ranked = sorted(
-                (rank, position, cell)
+                (rank if first_user is None else 0, position, cell)
                 for cell, positions in enumerate(members)
                 for rank, position in enumerate(positions[len(sounded[cell]) :])
             )
-            self._splits[cell_size_m, soundings] = Split(sounded, *np.array(ranked).T[1:])
-        return self._splits[cell_size_m, soundings]
+            _, users, cell_of_user = np.array(ranked).T
+            self._splits[key] = Split(sounded, users, cell_of_user, cells[list(map(min, members))])
+        return self._splits[key]
+
+    def split_at(self, point: Point) -> Split:
+        """The split of one point of a study."""
+        return self.split(point.cell_size_m, point.soundings, self._first_user(point))
+
+    def area(
+        self, recipe: DatabaseRecipe, band: Band, polarisations: int, seed: int
+    ) -> RecordedArea:
+        """The soundings of an area's database. Its reach is measured once."""
+        key = "area", recipe._replace(source=None, paths_only=False), band, polarisations, seed
+        if key not in self.learned:
+            self.learned[key] = RecordedArea(self, recipe, band, polarisations, seed)
+        return self.learned[key]
+
+    def _first_user(self, point: Point) -> int | None:
+        return None if point.map_soundings is None else self.first_user
 
     def parts(self, point: Point, own_scenario: Method | None = None) -> list[Part]:
         """As many slots as it takes to give every user a port; the last may use fewer ports."""
-        link, total = point.link, len(self.split(point.cell_size_m, point.soundings).users)
+        link, total = point.link, len(self.split_at(point).users)
         antennas = point.user_antennas
         size, parts = link.dmrs.num_users // antennas, []
         for number in range(math.ceil(total / size)):
@@ -147,7 +185,8 @@ class Recorded:
             group = Group(
                 point.cell_size_m, point.soundings, size, number, point.polarisations, antennas
             )
-            parts.append(Part(group._replace(normalise=point.normalise), link, count / total))
+            group = group._replace(normalise=point.normalise, first_user=self._first_user(point))
+            parts.append(Part(group, link, count / total))
         return parts
 
     def open(
@@ -159,7 +198,8 @@ class Recorded:
 
     def training_scene(self, scene: Any, link: Link) -> Group:
         """Sounded positions only, which are never scored."""
-        if not any(map(len, self.split(scene.cell_size_m, scene.soundings).soundings)):
+        split = self.split(scene.cell_size_m, scene.soundings, scene.first_user)
+        if not any(map(len, split.soundings)):
             raise InputError(
                 "an estimator that trains needs sounded positions, and these channels have none; "
                 "give channels with several positions in a cell, or train it beforehand."

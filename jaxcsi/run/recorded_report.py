@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxcsi.data.channel_set import ChannelSet
 from jaxcsi.data.levels import LATE_SHARE, late_share, resolvable_delay_s
+from jaxcsi.database.maps import OWN
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.errors import InputError, InputWarning, counted
-from jaxcsi.link import band_of
-from jaxcsi.run.recorded import Recorded
+from jaxcsi.link import Band, band_of
+from jaxcsi.run.recorded import Group, Recorded
+from jaxcsi.run.recorded_area import RecordedArea
 from jaxcsi.run.scaling import describe_scaling
 from jaxcsi.study.study import Study, grid_of
 from jaxcsi.study.study_plan import StudyPlan
@@ -62,7 +64,29 @@ def fit_study(study: Study, channels: ChannelSet) -> Study:
                 f"{name} is {grid.given[name]}, but the channels have {value}; remove it."
             )
     fitted = study.replace(**stated, **sizes)
+    if channels.position_m is None and first_user_of(study):
+        raise InputError(f"map_soundings asks for a map, {_NO_POSITIONS}")
     return _without_database(fitted) if channels.position_m is None else fitted
+
+
+def first_user_of(study: Study) -> int | None:
+    """Where the users of an area begin among recorded channels, if the study has an area."""
+    return max(filter(None, grid_of(study).values("map_soundings")), default=None)
+
+
+def check_area(study: Study, world: Recorded) -> None:
+    """Refuse an area that leaves no users, or whose fewest soundings are all blocked."""
+    if world.first_user is None:
+        return
+    count = world.channels.num_channels // world.channels.user_antennas
+    if not len(world.usable(start=world.first_user)):
+        raise InputError(
+            f"map_soundings is {world.first_user}, which leaves none of the {count} positions as a "
+            "user with any power; the users are those after the soundings, so ask for fewer."
+        )
+    fewest = min(filter(None, grid_of(study).values("map_soundings")))
+    if not len(world.usable(stop=fewest)):
+        raise InputError(f"map_soundings is {fewest}, but those positions have no power; use more.")
 
 
 def _without_database(study: Study) -> Study:
@@ -123,6 +147,8 @@ def describe_use(plan: StudyPlan, world: Recorded) -> tuple[list[str], dict[str,
     dims = plan.grid.dims_with(fields_of(Stage.PORTS, Stage.SOUNDED_PLACES))
     uses_database = any(isinstance(job.setup.database, DatabaseRecipe) for job in plan.jobs)
     figures = [_describe_split(world, p, uses_database, lines) for p, _ in plan.grid.points(dims)]
+    if world.first_user is not None:
+        figures[0] |= _describe_maps(plan, world, lines)
     return lines, {"positions": len(power), "blocked_positions": int(np.sum(~usable)), **figures[0]}
 
 
@@ -130,7 +156,7 @@ def _describe_split(
     world: Recorded, point: Point, uses_database: bool, lines: list[str]
 ) -> dict[str, float]:
     world = world.scaled(point.normalise, point.cell_size_m)
-    split = world.split(point.cell_size_m, point.soundings)
+    split = world.split_at(point)
     link, parts = point.link, world.parts(point)
     sounded = np.array([len(positions) for positions in split.soundings])
     few = int(np.sum((sounded > 0) & (sounded < point.soundings)))
@@ -143,19 +169,25 @@ def _describe_split(
     cells, soundings = counted(len(sounded), "cell"), counted(int(sounded.sum()), "sounding")
     verb = "holds" if len(sounded) == 1 else "hold"
     held = f"{cells} of {point.cell_size_m:g} m {verb} {soundings} and"
-    lines.append(
+    if point.map_soundings is not None:
+        held = f"The first {world.first_user} positions are for soundings, and the others are"
+        few = unsounded = 0
+    said = (
         f"{held if placed else 'Without positions there are no soundings, and'} "
         f"{counted(len(split.users), 'user')}, in {counted(len(parts), 'slot')} of up to "
         f"{parts[0].link.dmrs.num_users} ports on {link.dmrs.num_subcarriers} subcarriers. "
         f"The realised SNR is the nominal one {offset_db:+.2f} dB."
     )
+    if said not in lines:
+        lines.append(said)
     if few and uses_database:
         _warn(lines, f"{few} of {len(sounded)} cells have fewer than {point.soundings} soundings.")
     if unsounded and uses_database:
         _warn(
             lines,
             f"{unsounded} of {len(split.users)} users are in cells without soundings and get the "
-            "fallback: no paths, only their power. A larger cell size would help.",
+            "fallback: no paths, only their power. A larger cell size would help, or "
+            "map_soundings with map = 'neighbours'.",
         )
     share = late_share(world.channels, world.levels, sample, parts[0].link)
     if share > LATE_SHARE:
@@ -172,6 +204,48 @@ def _describe_split(
         "users_without_soundings": unsounded,
         "realised_snr_offset_db": offset_db,
     }
+
+
+def _describe_maps(plan: StudyPlan, world: Recorded, lines: list[str]) -> dict[str, float]:
+    """Say how many users each built-in map leaves without paths."""
+    extent_m = np.ptp(world.position_m[world.usable(), :2], axis=0).max()
+    for side_m in filter(None, plan.grid.values("area_m")):
+        if extent_m > 1.001 * side_m:
+            message = (
+                f"area_m is {side_m:g}, but the positions span {extent_m:.3g} m; all are used."
+            )
+            _warn(lines, message)
+    areas = []
+    for job in plan.jobs:
+        recipe, group = job.setup.database, job.scene
+        assert isinstance(group, Group)
+        if isinstance(recipe, str) or not recipe.map_soundings or recipe.map == OWN or group.number:
+            continue
+        band = Band(recipe.survey.sounding_subcarriers, job.setup.link.subcarrier_spacing_hz)
+        scaled = world.scaled(group.normalise, group.cell_size_m)
+        areas.append(scaled.area(recipe, band, group.polarisations, plan.seed))
+    counts = [_describe_map(area, lines) for area in dict.fromkeys(areas)]
+    return {"users_without_soundings": counts[0]} if counts else {}
+
+
+def _describe_map(area: RecordedArea, lines: list[str]) -> int:
+    world, recipe, survey = area.world, area.recipe, area.recipe.survey
+    split = world.split(survey.cell_size_m, survey.soundings, world.first_user)
+    count = int(np.sum(~area.has_entry(split.cell_index)[split.cell_of_user]))
+    setting = (
+        f"With {counted(len(area.sounded), 'sounding')} and cells of {survey.cell_size_m:g} m,"
+    )
+    if area.reach_m is None:
+        where, advice = "in cells without soundings", " map = 'neighbours' would help."
+    else:
+        where, advice = "beyond the reach of the soundings", ""
+        said = f"{setting} {recipe.map} reaches {area.reach_m:.3g} m from a sounding."
+        if said not in lines:
+            lines.append(said)
+    if count:
+        users = f"{count} of {len(split.users)} users are {where}"
+        _warn(lines, f"{setting} {users} and get no paths, only their power.{advice}")
+    return count
 
 
 def _warn(lines: list[str], message: str) -> None:

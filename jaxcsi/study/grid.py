@@ -9,6 +9,7 @@ from jaxcsi.metrics.base import Metric
 from jaxcsi.programs.method import Method
 from jaxcsi.study.methods import configure
 from jaxcsi.study.options import labels_of, written
+from jaxcsi.trial.configuration import source_or_map
 from jaxcsi.trial.fields import FIELDS, Point
 
 # For each axis, the index of one of its values.
@@ -89,6 +90,12 @@ class Grid:
         """The detector at a point, unless it is the default."""
         choice = self.choices.get(point.detector)
         return self.method(point.detector, place) if choice and choice.kind == "detector" else None
+
+    def source(self, point: Point, place: Place) -> Method:
+        """What learns the database at a point: its SCSI source, or the user's map."""
+        is_own = point.map in self.choices and self.choices[point.map].kind == "map"
+        own_map = self.method(point.map, place) if is_own else None
+        return source_or_map(self.method(point.scsi, place), own_map)
 
     def own_scenario(self, point: Point, place: Place) -> Method | None:
         """The user's channel model at a point, unless its scenario is built in."""

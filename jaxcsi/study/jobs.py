@@ -68,6 +68,8 @@ class Job(NamedTuple):
         else:
             names["scsi"] = database.source.name if database.source else "soundings"
             names |= changed_fields(database.survey)
+            if database.map_soundings is not None:
+                names |= {"map": database.map, "map_soundings": database.map_soundings}
         for record in (setup.link, setup.uplink, setup.users, setup.switches):
             names |= changed_fields(record)
         if setup.detection.detector is not None:

@@ -43,6 +43,7 @@ KINDS = {
     "estimator": Kind(ESTIMATORS, ("prepare", "apply")),
     "scsi": Kind({**SOURCES, IDEAL: IDEAL, NONE: NONE}, ("__call__",)),
     "scenario": Kind({}, ("__call__",)),
+    "map": Kind({}, ("build", "look_up")),
     "detector": Kind(DETECTORS, ("__call__",), plain=("mmse",)),
 }
 
@@ -53,7 +54,9 @@ def is_method(field: str, entry: Any, tables: Mapping[str, Mapping[str, Any]]) -
         return False
     if KINDS[field].built_in:
         return True
-    return callable(entry) or ":" in str(entry) or "use" in tables.get(label_of(str(entry)), {})
+    if not isinstance(entry, str | int | float | list | dict | None):
+        return True
+    return ":" in str(entry) or "use" in tables.get(label_of(str(entry)), {})
 
 
 def option_tables(options: Any) -> dict[str, dict[str, Any]]:

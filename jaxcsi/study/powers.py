@@ -10,6 +10,8 @@ from jaxcsi.metrics.by_power import SNR_BY_USER
 from jaxcsi.study.grid import Grid
 from jaxcsi.trial.fields import Point
 
+_MOST_AREA_M = 3000
+
 
 def keeps_path_loss(grid: Grid) -> bool:
     """Whether, at some point, the users' mean powers are left to differ."""
@@ -31,6 +33,11 @@ def check_path_loss(point: Point) -> None:
             message = "power_control has no effect without path_loss = true."
             warnings.warn(message, InputWarning, stacklevel=2)
         return
+    if isinstance(point.area_m, float) and point.area_m > _MOST_AREA_M:
+        raise InputError(
+            f"area_m is {point.area_m:g}, which can put a place beyond the 5 km up to which TR "
+            f"38.901 has a path loss; use at most {_MOST_AREA_M}, or leave path_loss out."
+        )
     room_m = site_of(point.model).min_distance_m - MIN_DISTANCE_M
     for name, most_m in (("position_error_m", room_m), ("cell_size_m", room_m / 2**0.5)):
         value = getattr(point, name)

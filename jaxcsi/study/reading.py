@@ -83,6 +83,11 @@ def check_point(point: Point, has_own_scenario: bool) -> None:
     """Refuse values that cannot go together."""
     point.layout(point.link.dmrs)
     scheme(point.mcs, point.mcs_table)
+    if point.map_soundings is None and (point.area_m is not None or point.map != Point.map):
+        raise InputError(
+            f"{'area_m' if point.map == Point.map else f'the map {point.map}'} needs map_soundings,"
+            " the number of soundings in the whole area, and generated channels need area_m too."
+        )
     if not has_own_scenario:
         _ = point.model
         check_path_loss(point)

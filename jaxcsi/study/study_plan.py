@@ -134,7 +134,7 @@ class StudyPlan(Plan):
     ) -> Iterator[tuple[Job, float]]:
         unused = stages_after(metric.instance, perfect)
         estimator = None if Stage.ESTIMATE in unused else self.grid.method(point.estimator, place)
-        source = None if Stage.DATABASE in unused else self.grid.method(point.scsi, place)
+        source = None if Stage.DATABASE in unused else self.grid.source(point, place)
         if estimator is not None and not self._runs(estimator, point):
             return
         detector = self.grid.detector(point, place) if metric.instance.reads == "data" else None

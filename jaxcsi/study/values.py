@@ -10,14 +10,15 @@ import numpy as np
 import pydantic
 
 from jaxcsi.channel.model import ChannelModel
-from jaxcsi.errors import InputError
+from jaxcsi.database.maps import CELLS, NEIGHBOURS
+from jaxcsi.errors import InputError, choose
 from jaxcsi.paths import parse_array
 from jaxcsi.trial.fields import FIELDS, Stage
 
 MAX_POINTS = 10**6
 _UNITS = {"db": "dB", "s": "s", "ns": "ns", "hz": "Hz", "m": "m", "deg": "deg", "kmh": "km/h"}
 # TOML has no null, so an axis that includes the default of these writes it as "none".
-_MAY_BE_NONE = ("cdm_groups_without_data", "interference_db")
+_MAY_BE_NONE = ("cdm_groups_without_data", "interference_db", "area_m", "map_soundings")
 
 
 def field_value(name: str, value: Any) -> Any:
@@ -28,6 +29,10 @@ def field_value(name: str, value: Any) -> Any:
     if name == "delay_spread_ns":
         drawn = value is None or str(value).strip().lower() == "drawn"
         return "drawn" if drawn else checked(name, value, float, **field.metadata["limits"])
+    if name == "map":
+        return choose(name, str(value), {CELLS: CELLS, NEIGHBOURS: NEIGHBOURS})
+    if name == "stored_paths" and str(value).strip().lower() in ("all", "none"):
+        return None
     if name in _MAY_BE_NONE and str(value).strip().lower() == "none":
         return None
     if field.metadata["stage"] is Stage.SCENE and field.type is str:

@@ -6,6 +6,7 @@ from typing import Final, Literal, NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcsi.database.maps import CELLS, NEIGHBOURS, OWN
 from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.errors import InputError
 from jaxcsi.link import Link, with_both_rows
@@ -25,12 +26,16 @@ class DatabaseRecipe(NamedTuple):
     Attributes:
         delays_soundings: Whether the soundings may have timing offsets.
         paths_only: No estimator reads it, so how the paths move need not be learned.
+        map: ``"cells"``, ``"neighbours"``, or ``"own"`` if the source is a user's map.
+        map_soundings: How many soundings the area has. Without one, each user's cell is sounded.
     """
 
     survey: Survey
     source: Method | None
     delays_soundings: bool
     paths_only: bool
+    map: str = CELLS
+    map_soundings: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,7 +156,8 @@ def configuration_at(
     has_paths = isinstance(database, DatabaseRecipe) and database.source is not None
     has_offsets = (point.timing_offset_ns > 0) | (point.sounding_offset_ns > 0)
     aligned = estimator is not None and has_paths and _is_on(point.align_timing, has_offsets)
-    switches = Switches(wrong_cell=wrong_cell, align_timing=aligned)  # type: ignore[arg-type]
+    stored = point.stored_paths if has_paths or (database == IDEAL and not is_bound) else None
+    switches = Switches(wrong_cell=wrong_cell, align_timing=aligned, stored_paths=stored)  # type: ignore[arg-type]
     uplink = with_defaults(point.part(Uplink), *unused) if unused else point.part(Uplink)
     setup = Configuration(link, uplink, point.part(Users), database, switches, estimator)
     return setup._replace(
@@ -186,7 +192,16 @@ def _database(
     aligned = _is_on(point.align_soundings, has_offsets)
     survey = dataclasses.replace(point.part(Survey), align_soundings=aligned)  # type: ignore[arg-type]
     learner = None if use == "soundings" else source
-    return DatabaseRecipe(survey, learner, has_offsets is not False, paths_only)
+    kind = NEIGHBOURS if point.map == NEIGHBOURS else CELLS
+    if learner is not None and hasattr(learner.instance, "look_up"):
+        kind = OWN
+    area = kind, point.map_soundings
+    return DatabaseRecipe(survey, learner, has_offsets is not False, paths_only, *area)
+
+
+def source_or_map(source: Method, own_map: Method | None) -> Method:
+    """What learns the database. A user's map takes the place of any source that learns."""
+    return source if own_map is None or isinstance(source.instance, str) else own_map
 
 
 def _is_on(switch: bool | Literal["auto"], needed: Switch) -> Switch:

@@ -23,6 +23,13 @@ from jaxcsi.trial.keys import Stream, key_of
 Responses = Complex[Array, "#symbol user subcarrier row column"]
 
 
+class Stored(NamedTuple):
+    """A whole database: some of its entries and their number, or for a user's map, its bytes."""
+
+    sample: Entries | None
+    size: ArrayLike
+
+
 class Drop(Protocol):
     """One scene with its users and their database."""
 
@@ -53,6 +60,9 @@ class Drop(Protocol):
 
     def entries(self, link: Link, recipe: DatabaseRecipe) -> Entries:
         """What the database holds for each port's user."""
+
+    def stored(self, link: Link, recipe: DatabaseRecipe) -> Stored:
+        """What it holds in all."""
 
 
 class Offsets(NamedTuple):

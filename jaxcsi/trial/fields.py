@@ -32,6 +32,7 @@ class Stage(enum.Enum):
     MOTION = "how users and scatterers have moved since the soundings"
     PORTS = "how many users and antennas there are"
     SOUNDED_PLACES = "where the soundings are taken"
+    AREA = "the square in which users and soundings lie"
     PILOTS = "the band and its pilots"
     OFFSETS = "how late and how strong the users arrive"
     DATABASE = "what the database holds for each user"
@@ -71,6 +72,17 @@ class Survey:
         Stage.DATABASE, 0.0, "Largest timing offset of a sounding", "ns", ge=0, le=1e6
     )
     align_soundings: bool | Literal["auto"] = _field(Stage.DATABASE, "auto", "Soundings aligned")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Area:
+    """Users and soundings that lie anywhere in one square, and share one database."""
+
+    area_m: float | None = _field(Stage.AREA, None, "Side of the area", "m", ge=0.001, le=1e4)
+    map_soundings: int | None = _field(
+        Stage.SOUNDED_PLACES, None, "Soundings in the area", ge=1, le=10**6
+    )
+    map: str = _field(Stage.DATABASE, "cells", "Map")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -187,11 +199,12 @@ class Switches:
 
     wrong_cell: bool = _field(Stage.DATABASE, False, "Wrong cell")
     align_timing: bool | Literal["auto"] = _field(Stage.ESTIMATE, "auto", "Timing aligned")
+    stored_paths: int | None = _field(Stage.DATABASE, None, "Stored paths", ge=1, le=10**6)
 
 
 # A dataclass lists its last base's fields first, and a result's dimensions follow that order.
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Point(Switches, Users, Radio, Scaling, Propagation, Survey, _Compared):
+class Point(Switches, Users, Radio, Scaling, Propagation, Area, Survey, _Compared):
     """One value of every field."""
 
     def part(self, group: type[Group]) -> Group:

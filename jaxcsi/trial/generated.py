@@ -20,14 +20,16 @@ from jaxcsi.channel.polarisation import polarise
 from jaxcsi.channel.rays import Rays, Taps, frequency_response, ray_paths, taps
 from jaxcsi.database.cells import cell_of
 from jaxcsi.dmrs.layout import SlotLayout
+from jaxcsi.errors import InputError
 from jaxcsi.link import Band, Link, band_of
 from jaxcsi.paths import Paths, PlanarArray
 from jaxcsi.programs.batching import map_items, map_leading
 from jaxcsi.programs.method import Method, audited
 from jaxcsi.programs.stage import Switch, for_each, stage
 from jaxcsi.receiver.estimation import Entries
+from jaxcsi.trial.area import USERS, AreaSurvey, Square
 from jaxcsi.trial.configuration import DatabaseRecipe
-from jaxcsi.trial.drop import Responses, doppler_per_symbol
+from jaxcsi.trial.drop import Responses, Stored, doppler_per_symbol
 from jaxcsi.trial.fields import Point, Survey, Users
 from jaxcsi.trial.keys import NEIGHBOUR_INDEX, Stream, key_of
 from jaxcsi.trial.survey import SoundedCells, entries_of_cells
@@ -52,10 +54,13 @@ class GeneratedScene(NamedTuple):
     user_antennas: int
     may_move: bool
     own_use: OwnUse = OwnUse()
+    area_m: float | None = None
 
     @classmethod
     def at(cls, point: Point, own_model: Method | None, may_move: bool) -> Self:
         """The scene of a point."""
+        if point.area_m is None and point.map_soundings is not None:
+            raise InputError("map_soundings needs area_m, the side of the square that they lie in.")
         link, antennas = point.link, point.user_antennas
         users, model = link.dmrs.num_users // antennas, own_model or point.model
         cell_size_m = point.cell_size_m if point.normalise == "cell" else None
@@ -65,7 +70,7 @@ class GeneratedScene(NamedTuple):
             cell_size_m=cell_size_m,
         )
         sizes = link.array, users, point.polarisations, antennas
-        return cls(model, *sizes, may_move, use if own_model else OwnUse())
+        return cls(model, *sizes, may_move, use if own_model else OwnUse(), point.area_m)
 
 
 class Placement(NamedTuple):
@@ -74,6 +79,7 @@ class Placement(NamedTuple):
     Attributes:
         sounding: The number of a sounding in the user's cell, or -1 for the user itself.
         drop_offset: What to add to the drop's number, for a neighbouring cell.
+        position_m: Positions to take in place of the users'.
     """
 
     sounding: ArrayLike = np.int32(-1)
@@ -83,6 +89,7 @@ class Placement(NamedTuple):
     speed_m_per_s: ArrayLike = 0.0
     time_s: ArrayLike = 0.0
     drop_offset: ArrayLike = np.int32(0)
+    position_m: Float[Array, "user xyz"] | None = None
 
 
 class PlacedChannels(NamedTuple):
@@ -134,17 +141,30 @@ class GeneratedDrop(NamedTuple):
         return self.at_users(users).paths
 
     def entries(self, link: Link, recipe: DatabaseRecipe) -> Entries:
+        scene = self.scene
+        band = Band(recipe.survey.sounding_subcarriers, link.subcarrier_spacing_hz)
+        if scene.area_m is None:
+            entries = self._private_cells(recipe, band)
+        else:
+            entries = self._area(recipe, band).entries(scene.users)
+        return (
+            for_each_antenna(scene.user_antennas, entries) if scene.user_antennas > 1 else entries
+        )
+
+    def stored(self, link: Link, recipe: DatabaseRecipe) -> Stored:
+        if self.scene.area_m is None:
+            return Stored(self.entries(link, recipe), float(self.scene.users))
+        band = Band(recipe.survey.sounding_subcarriers, link.subcarrier_spacing_hz)
+        return self._area(recipe, band).stored(self.scene.users)
+
+    def _private_cells(self, recipe: DatabaseRecipe, band: Band) -> Entries:
         survey, scene = recipe.survey, self.scene
-        band = Band(survey.sounding_subcarriers, link.subcarrier_spacing_hz)
         h = frequency_responses(band, [placed.taps for placed in self.at_soundings(survey)])
         if scene.user_antennas > 1:
             h = first_antennas(scene.user_antennas, h)
         number = np.arange(scene.users, dtype=np.int32)
         cells = SoundedCells(number, np.full_like(number, survey.soundings), h)
-        entries = entries_of_cells(recipe, band, scene.polarisations, cells, self.seed, self.number)
-        return (
-            for_each_antenna(scene.user_antennas, entries) if scene.user_antennas > 1 else entries
-        )
+        return entries_of_cells(recipe, band, scene.polarisations, cells, self.seed, self.number)
 
     def at_users(self, users: Users, time_s: ArrayLike = 0.0) -> PlacedChannels:
         """The channels where the users really are."""
@@ -161,12 +181,32 @@ class GeneratedDrop(NamedTuple):
         numbers = np.arange(survey.soundings, dtype=np.int32)
         return for_each(lambda n: self._draw(Placement(n, survey.cell_size_m)), numbers)
 
+    @property
+    def square(self) -> Square:
+        """The drop's area, if the scene has one."""
+        assert self.scene.area_m is not None
+        return Square(self.scene.model, self.scene.area_m, self.seed, self.number)
+
+    def at_places(self, position_m: Float[Array, "placement place xyz"]) -> PlacedChannels:
+        """The channels at any positions."""
+        return draw_at(self._levelled(), position_m, self.seed, self.number)
+
+    def _area(self, recipe: DatabaseRecipe, band: Band) -> AreaSurvey:
+        def channels_at(position_m: Array) -> Array:
+            taps = self.at_places(position_m).taps
+            return sounded_responses(band, self.scene.user_antennas, taps)
+
+        return AreaSurvey(self.square, recipe, band, self.scene.polarisations, channels_at)
+
     def _draw(self, at: Placement) -> PlacedChannels:
+        return draw_channels(self._levelled(), at, self.seed, self.number)
+
+    def _levelled(self) -> GeneratedScene:
         scene = self.scene
         if isinstance(scene.model, Method) and scene.own_use.normalise == "all":
             power = median_power(scene.model, self.number)
             scene = scene._replace(own_use=dataclasses.replace(scene.own_use, median_power=power))
-        return draw_channels(scene, at, self.seed, self.number)
+        return scene
 
 
 def is_moving(speed_kmh: ArrayLike, carrier_hz: ArrayLike, spacing_hz: float) -> Switch:
@@ -188,7 +228,7 @@ def draw_channels(
     model, drop = scene.model, jnp.add(drop, at.drop_offset)
 
     def of_user(user: Array) -> PlacedChannels:
-        position_m, velocity = _place(model, at, seed, drop, user)
+        position_m, velocity = place(scene, at, seed, drop, user)
         key = key_of(seed, Stream.SCENE, drop)
         if isinstance(model, Method):
             moved_m = position_m + velocity * at.time_s
@@ -208,12 +248,16 @@ def draw_channels(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), by_user)
 
 
-def _place(
-    model: ChannelModel | Method, at: Placement, seed: ArrayLike, drop: Array, user: Array
+def place(
+    scene: GeneratedScene, at: Placement, seed: ArrayLike, drop: Array, user: Array
 ) -> tuple[Float[Array, " xyz"], Float[Array, " xyz"]]:
     """The position and the velocity of one user, or of one sounding in its cell."""
-    key = key_of(seed, Stream.POSITION, drop, user)
-    if isinstance(model, Method):
+    key, model = key_of(seed, Stream.POSITION, drop, user), scene.model
+    if at.position_m is not None:
+        reported = at.position_m[user]
+    elif scene.area_m is not None:
+        reported = Square(model, scene.area_m, seed, drop).place(USERS, user)
+    elif isinstance(model, Method):
         reported = audited(own_position)(model, key)
     else:
         reported = draw_positions(model, key, 1)[0]
@@ -224,6 +268,29 @@ def _place(
     error, heading = jnp.stack([jnp.cos(2 * jnp.pi * draws), jnp.sin(2 * jnp.pi * draws)], 1)
     xy = jnp.where(jnp.less(at.sounding, 0), reported[:2] + at.position_error_m * error, sounded)
     return jnp.concatenate([xy, reported[2:]]), jnp.pad(at.speed_m_per_s * heading, (0, 1))
+
+
+@stage
+def draw_at(
+    scene: GeneratedScene,
+    position_m: Float[Array, "placement place xyz"],
+    seed: ArrayLike,
+    drop: ArrayLike,
+) -> PlacedChannels:
+    """The channels at any positions, without their rays, as ``(placement, place)``."""
+    scene = scene._replace(users=position_m.shape[1])
+
+    def at(places_m: Array) -> PlacedChannels:
+        return draw_channels(scene, Placement(position_m=places_m), seed, drop)._replace(rays=None)
+
+    return map_leading(at, position_m, 1)
+
+
+@stage
+def sounded_responses(band: Band, user_antennas: int, placed: Taps) -> Array:
+    """The frequency responses of the antennas that sound, from what :func:`draw_at` gives."""
+    response = jax.vmap(lambda x: frequency_response(x, band.num_subcarriers, band.spacing_hz))
+    return map_leading(response, jax.tree.map(lambda x: x[:, ::user_antennas], placed), 1)
 
 
 @stage

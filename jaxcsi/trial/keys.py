@@ -30,6 +30,7 @@ class Stream(enum.IntEnum):
     OWN_FUNCTION = 8
     FREQUENCY_OFFSET = 9
     DETECTOR = 10
+    AREA = 11
 
 
 def key_of(seed: ArrayLike, stream: Stream, *indices: ArrayLike) -> PRNGKeyArray:

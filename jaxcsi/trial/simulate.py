@@ -6,6 +6,7 @@ from jaxcsi.programs.method import Method
 from jaxcsi.trial.configuration import Configuration
 from jaxcsi.trial.data import score_data
 from jaxcsi.trial.drop import Drop, channels_of, offsets_of
+from jaxcsi.trial.map_scores import MAP_METRICS
 from jaxcsi.trial.scores import Scores, score_database
 from jaxcsi.trial.slot import estimate_and_score, noise_of, score_perfect_csi, send_dmrs
 from jaxcsi.trial.survey import look_up
@@ -40,6 +41,10 @@ def simulate_trials(
 
 
 def simulate_database(drop: Drop, setup: Configuration, metrics: tuple[Method, ...]) -> Scores:
-    """The metrics that compare the users' entries with their true paths, and so need no slot."""
-    true, offsets = drop.true_paths(setup.users), offsets_of(drop, setup)
-    return score_database(setup.link, metrics, look_up(drop, setup).paths, true, offsets)  # type: ignore[union-attr]
+    """The metrics of the database, which need no slot."""
+    of_paths = tuple(metric for metric in metrics if metric.name not in MAP_METRICS)
+    scores = {m.name: MAP_METRICS[m.name](drop, setup) for m in metrics if m not in of_paths}
+    if of_paths:
+        true, offsets = drop.true_paths(setup.users), offsets_of(drop, setup)
+        scores |= score_database(setup.link, of_paths, look_up(drop, setup).paths, true, offsets)  # type: ignore[union-attr]
+    return scores

@@ -1,13 +1,17 @@
 """Sounding cells, learning their entries, and what the receiver is given for its users."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
-from jaxcsi.database.learning import cell_soundings, learn_entry
+from jaxcsi.database.agreement import partner_novelty, supported_reach_m
+from jaxcsi.database.learning import aligned, cell_soundings, learn_entry, or_no_paths
+from jaxcsi.database.maps import own_entries
+from jaxcsi.database.neighbours import Neighbourhood
 from jaxcsi.dmrs.transmit import white_noise
 from jaxcsi.link import Band
 from jaxcsi.paths import Paths, delay_steering
@@ -16,18 +20,29 @@ from jaxcsi.programs.method import Method
 from jaxcsi.programs.stage import Switch, stage
 from jaxcsi.receiver.estimation import Entries
 from jaxcsi.receiver.occasions import split_polarisations
+from jaxcsi.scsi.combine import keep_strongest
 from jaxcsi.scsi.records import Scsi, Soundings, ideal_scsi
 from jaxcsi.trial.configuration import IDEAL, Configuration, DatabaseRecipe
 from jaxcsi.trial.drop import Drop, Offsets, offsets_of
+from jaxcsi.trial.fields import Survey
 from jaxcsi.trial.keys import Stream, key_of
+
+Result = TypeVar("Result")
 
 
 class SoundedCells(NamedTuple):
-    """Some cells of a drop: their numbers, and the true channels where they are sounded."""
+    """Some cells of a drop, and the true channels where they are sounded.
 
-    number: Int[ArrayLike, " cell"]
+    Attributes:
+        number: Keys the noise. It numbers the cells or, in an area, the soundings, so that one
+            sounding is the same for all the cells that learn from it.
+        offset_m: In an area, where each sounding lies from the cell's centre.
+    """
+
+    number: Int[ArrayLike, "cell *sounding"]
     num_used: Int[ArrayLike, " cell"]
-    h: Complex[ArrayLike, "sounding cell subcarrier row column"]
+    h: Complex[ArrayLike, "sounding cell subcarrier row column"] | None
+    offset_m: Float[ArrayLike, "cell sounding xy"] | None = None
 
 
 class Sounder(NamedTuple):
@@ -47,6 +62,8 @@ class Sounder(NamedTuple):
         order = jnp.arange(len(h))
 
         def keys(stream: Stream) -> Array:
+            if number.ndim:
+                return jax.vmap(lambda n: key_of(seed, stream, drop, n))(number)
             of_cell = key_of(seed, stream, drop, number)
             return jax.vmap(lambda n: jax.random.fold_in(of_cell, n))(order)
 
@@ -65,6 +82,20 @@ def _between_ones(key: Array) -> Float[Array, ""]:
     return jax.random.uniform(key, (), jnp.float32, -1, 1)
 
 
+def sounder_of(recipe: DatabaseRecipe, band: Band, polarisations: int) -> Sounder:
+    """What measures a database's soundings."""
+    survey = recipe.survey
+    timing_s = 1e-9 * survey.sounding_offset_ns if recipe.delays_soundings else None
+    return Sounder(band, polarisations, noise_var_at(survey.sounding_snr_db), timing_s)
+
+
+class Borrowing(NamedTuple):
+    """The last fields of a :class:`Neighbourhood`, which all cells share."""
+
+    cell_size_m: ArrayLike
+    reach_m: ArrayLike
+
+
 def entries_of_cells(
     recipe: DatabaseRecipe,
     band: Band,
@@ -72,15 +103,14 @@ def entries_of_cells(
     cells: SoundedCells,
     seed: ArrayLike,
     drop: ArrayLike,
+    reach_m: ArrayLike | None = None,
 ) -> Entries:
-    """The database's entries of some cells. The drops call this, since they know their cells."""
-    survey = recipe.survey
-    timing_s = 1e-9 * survey.sounding_offset_ns if recipe.delays_soundings else None
-    sounder = Sounder(band, polarisations, noise_var_at(survey.sounding_snr_db), timing_s)
+    """The database's entries of some cells. With a reach, they borrow from their neighbours."""
+    survey, sounder = recipe.survey, sounder_of(recipe, band, polarisations)
+    borrowing = None if reach_m is None else Borrowing(survey.cell_size_m, reach_m)
     assert not isinstance(survey.align_soundings, str)
-    return learn_cells(
-        sounder, recipe.source, survey.align_soundings, recipe.paths_only, cells, seed, drop
-    )
+    how = recipe.source, survey.align_soundings, recipe.paths_only, borrowing
+    return learn_cells(sounder, *how, cells, seed, drop)
 
 
 @stage
@@ -89,6 +119,7 @@ def learn_cells(
     source: Method | None,
     aligns_soundings: Switch,
     paths_only: bool,
+    borrowing: Borrowing | None,
     cells: SoundedCells,
     seed: ArrayLike,
     drop: ArrayLike,
@@ -97,12 +128,55 @@ def learn_cells(
 
     def entry(cell: Int[Array, ""]) -> Entries:
         soundings = sounder.sound(cells, cell, seed, drop)
-        learned = learn_entry(source, aligns_soundings, soundings, sounder.band)
+        around = borrowing and Neighbourhood(jnp.asarray(cells.offset_m)[cell], *borrowing)
+        learned = learn_entry(source, aligns_soundings, soundings, sounder.band, around)
+        if not isinstance(learned, Scsi):
+            return learned
+        if cells.offset_m is not None:
+            has_entry = soundings.num_used > 0 if around is None else around.is_in_reach
+            learned = or_no_paths(has_entry, learned)
         # The compiler leaves out what is not returned.
-        return ideal_scsi(learned.paths) if paths_only and isinstance(learned, Scsi) else learned
+        return ideal_scsi(learned.paths) if paths_only else learned
 
-    count = np.size(cells.number)
-    return map_leading(entry, jnp.arange(count), width_for(np.size(cells.h) // count))
+    return _for_each_cell(entry, cells)
+
+
+@stage
+def measure_reach(
+    sounder: Sounder,
+    survey: Survey,
+    probes: SoundedCells,
+    apart_m: Float[ArrayLike, "anchor partner"],
+    seed: ArrayLike,
+    drop: ArrayLike,
+) -> Float[Array, ""]:
+    """How far from a sounding an area's cells get entries, from how well the probes agree."""
+
+    def novelties(anchor: Int[Array, ""]) -> Array:
+        soundings = sounder.sound(probes, anchor, seed, drop)
+        return partner_novelty(aligned(survey.align_soundings, soundings, sounder.band))  # type: ignore[arg-type]
+
+    return supported_reach_m(_for_each_cell(novelties, probes), apart_m, survey.cell_size_m)
+
+
+@stage
+def entries_of_own_map(
+    sounder: Sounder,
+    own: Method,
+    everything: SoundedCells,
+    sounded_m: Float[Array, "sounding xyz"],
+    wanted_m: Float[Array, "wanted xyz"],
+    seed: ArrayLike,
+    drop: ArrayLike,
+) -> tuple[Scsi, Float[Array, ""]]:
+    """A user's map of all an area's soundings at some positions, and the bytes that it stores."""
+    soundings = sounder.sound(everything, jnp.int32(0), seed, drop)
+    return own_entries(own, soundings, sounded_m, wanted_m, sounder.band)
+
+
+def _for_each_cell(function: Callable[[Array], Result], cells: SoundedCells) -> Result:
+    count = np.size(cells.num_used)
+    return map_leading(function, jnp.arange(count), width_for(jnp.asarray(cells.h).size // count))
 
 
 def look_up(drop: Drop, setup: Configuration) -> Entries:
@@ -113,7 +187,17 @@ def look_up(drop: Drop, setup: Configuration) -> Entries:
         entries = true_scsi(offsets_of(drop, setup), drop.true_paths(setup.users))  # type: ignore[arg-type]
     else:
         return no_paths((setup.link.dmrs.num_users,))
+    entries = as_stored(setup, entries)
     return swap_cells(setup.uplink.user_antennas, entries) if setup.switches.wrong_cell else entries
+
+
+def as_stored(setup: Configuration, entries: Entries) -> Entries:
+    """The entries with no more paths than the database keeps."""
+    num_paths = setup.switches.stored_paths
+    return entries if num_paths is None else strongest_paths(entries, num_paths)  # type: ignore[arg-type]
+
+
+strongest_paths = stage(keep_strongest)
 
 
 @stage

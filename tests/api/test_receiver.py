@@ -180,7 +180,7 @@ def test_memory_does_not_grow_with_the_cells(tmp_path, monkeypatch, name):
     monkeypatch.setattr(spool, "_BLOCK_ENTRIES", 2**14)
     monkeypatch.setattr(soundings, "_IN_MEMORY_BYTES", 2**16)
     entry = unknown_scsi(1.0)  # compiling a source would take far more memory than the soundings
-    monkeypatch.setattr("jaxcsi.api.database.compiled", lambda *_: lambda *_: entry)
+    monkeypatch.setattr("jaxcsi.api._site_learning.compiled", lambda *_: lambda *_: entry)
     peaks = []
     for cells in (16, 40):  # the first already fills the sample that is checked
         h = noisy(np.random.default_rng(0), np.zeros((2 * cells, 128, 4, 16)), 1)
@@ -253,11 +253,12 @@ def test_bad_soundings_are_named_and_nothing_is_written(tmp_path, change, option
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d: d.assign_attrs(format_version=2), "format_version is 2"),
+        (lambda d: d.assign_attrs(format_version=3), "format_version is 3"),
         (lambda d: d.assign_attrs(cell_size_m=0), "cell_size_m must be positive"),
         (lambda d: d.assign(power=-d.power), "power is negative"),
         (lambda d: d.assign(delay_s=d.delay_s * np.nan), "delay_s holds NaN"),
         (lambda d: d.isel(cell=[0, 0]), "repeats a cell"),
+        (lambda d: d.assign(num_paths=d.num_paths + 1), "does not fit the other variables"),
         (lambda d: d.drop_vars("cell_index"), "is not a database"),
     ],
 )

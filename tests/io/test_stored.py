@@ -42,6 +42,15 @@ def test_database():
     np.testing.assert_allclose(strongest, [DELAY_S, COS_VERTICAL, COS_HORIZONTAL, 1], rtol=0.01)
 
 
+def test_database_without_padding():
+    site = load_database(STORED / "site-format-2.nc")
+    assert (site.map, site.soundings_per_cell, site.stored_paths) == ("neighbours", 2, 3)
+    assert (round(site.reach_m, 2), site.num_soundings.sum(), site.weight.max()) == (2.83, 2, 2)
+    paths = site.look_up([3, -1]).paths
+    expected = [DELAY_S, COS_VERTICAL, COS_HORIZONTAL, 1]
+    np.testing.assert_allclose(np.array(paths)[:, 0], expected, rtol=0.01)
+
+
 def test_slot_and_estimate():
     h = estimate(STORED / "slot.mat", STORED / "site.nc", estimator="trivial")
     # The band's edge is up to 3.5 subcarriers, or 0.13 rad, from the nearest cover's centre.

@@ -113,16 +113,18 @@ class Recorded:
         self.learned: dict[Hashable, Any] = {}
         self._latest: dict[Hashable, np.ndarray] = {}
         self._scaled: dict[tuple[str, float], Recorded] = {}
+        self._original: Recorded | None = None
 
     def scaled(self, normalise: str, cell_size_m: float) -> "Recorded":
         """The same channels with the levels that ``normalise`` asks for."""
         if normalise == "position":
-            return self
+            return self._original or self
         if (normalise, cell_size_m) not in self._scaled:
             other = self._scaled[normalise, cell_size_m] = copy.copy(self)
             power, _ = reference_power(self.channels, self.levels.power, normalise, cell_size_m)
             other.levels = self.levels._replace(power=power)
             other.learned, other._latest, other._scaled = {}, {}, {}
+            other._original = self
         return self._scaled[normalise, cell_size_m]
 
     def usable(self, start: int = 0, stop: int | None = None) -> Int[np.ndarray, " position"]:

@@ -72,9 +72,9 @@ class RecordedDrop:
             others = self._shuffled(np.hstack([*self.split.soundings, self.split.users]))
             others = others[np.argsort(np.isin(others, self.users), kind="stable")]
             ports = np.resize(self._ports_of(others), len(self.users))
-            return self.world.response(ports, band_of(link), self.group.polarisations)[
-                None, ..., ::-1
-            ]
+            # Each has power 1, since interference_db says what they add up to.
+            world = self.world.scaled("position", self.group.cell_size_m)
+            return world.response(ports, band_of(link), self.group.polarisations)[None, ..., ::-1]
 
         return self.graph.deferred(("neighbours", band_of(link)), self._like_responses(link), make)
 

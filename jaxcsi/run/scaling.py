@@ -2,7 +2,8 @@
 
 import contextlib
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from jaxcsi.programs.method import Method
 from jaxcsi.run.compiled import compiled
 from jaxcsi.study.study_plan import StudyPlan
 from jaxcsi.trial.fields import Point
-from jaxcsi.trial.generated import GeneratedScene
 
 _USERS = 64
 # Between the first and the last tenth of the users. A cell's mean keeps a little of the fading.
@@ -64,7 +64,7 @@ def warn_of_scaling(plan: StudyPlan) -> None:
         )
         warnings.warn(message, InputWarning, stacklevel=2)
     by_model: dict[tuple[str, OwnUse], list[np.ndarray]] = {}
-    scenes = (job.scene for job in plan.jobs if isinstance(job.scene, GeneratedScene))
+    scenes: Iterable[Any] = (job.scene for job in plan.jobs)
     for model, use in dict.fromkeys((scene.model, scene.own_use) for scene in scenes):
         if isinstance(model, Method) and use.normalise in _NOTABLE_DB:
             # The run itself says what is wrong with a model, and says it better.

@@ -38,7 +38,15 @@ def check_path_loss(point: Point) -> None:
             f"area_m is {point.area_m:g}, which can put a place beyond the 5 km up to which TR "
             f"38.901 has a path loss; use at most {_MOST_AREA_M}, or leave path_loss out."
         )
-    room_m = site_of(point.model).min_distance_m - MIN_DISTANCE_M
+    site = site_of(point.model)
+    if isinstance(point.area_m, float) and point.area_m > site.max_distance_m / 2:
+        message = (
+            f"snr_db is that of the median user {site.min_distance_m:g} to "
+            f"{site.max_distance_m:g} m from the mast, and an area of {point.area_m:g} m has "
+            "another; the metric snr_by_user shows what its users get."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+    room_m = site.min_distance_m - MIN_DISTANCE_M
     for name, most_m in (("position_error_m", room_m), ("cell_size_m", room_m / 2**0.5)):
         value = getattr(point, name)
         if isinstance(value, float) and value > most_m:

@@ -72,6 +72,13 @@ class GeneratedScene(NamedTuple):
         sizes = link.array, users, point.polarisations, antennas
         return cls(model, *sizes, may_move, use if own_model else OwnUse(), point.area_m)
 
+    def at_equal_power(self) -> Self:
+        """The scene with every user at power 1, as ``interference_db`` takes the neighbours."""
+        model, use = self.model, OwnUse(element_spacing=self.own_use.element_spacing)
+        if isinstance(model, ChannelModel) and model.path_loss:
+            model = dataclasses.replace(model, path_loss=False, power_control=1.0)
+        return self._replace(model=model, own_use=use)
+
 
 class Placement(NamedTuple):
     """Where and when to take each user's channel.
@@ -134,7 +141,8 @@ class GeneratedDrop(NamedTuple):
         return frequency_responses(band, over_time)
 
     def neighbours(self, link: Link) -> Responses:
-        others = self._draw(Placement(drop_offset=np.int32(NEIGHBOUR_INDEX)))
+        at = Placement(drop_offset=np.int32(NEIGHBOUR_INDEX))
+        others = draw_channels(self.scene.at_equal_power(), at, self.seed, self.number)
         return frequency_responses(band_of(link), [others.taps])
 
     def true_paths(self, users: Users) -> Paths:

@@ -15,6 +15,9 @@ from jaxcsi.metrics.by_power import weakest_throughput
 from jaxcsi.metrics.slot import Outcome
 from jaxcsi.paths import Paths
 from jaxcsi.pusch.shared_channel import Sent
+from jaxcsi.run.recorded import Recorded
+from jaxcsi.trial.fields import Point
+from jaxcsi.trial.generated import GeneratedScene
 from tests.tiny import QUICK, TINY
 
 ONE = {"estimator": "trivial", "array": "1x2", "num_prb": 2, "users": 4}
@@ -63,6 +66,14 @@ def test_users_and_soundings_keep_what_power_control_leaves_of_their_loss(run):
     np.testing.assert_allclose(sounded.mean((1, 2, 3)), true.mean((1, 2, 3)), rtol=0.15)
 
 
+def test_neighbours_have_the_stated_power_whatever_the_path_loss():
+    scene = GeneratedScene.at(Point(path_loss=True, power_control=0.5), None, may_move=False)
+    assert scene.at_equal_power() == GeneratedScene.at(Point(), None, may_move=False)
+
+    world = Recorded(recorded(rayleigh(8), None))
+    assert world.scaled("all", 2.0).scaled("position", 2.0) is world
+
+
 def test_a_setup_without_indoor_users_traces_nothing_for_them():
     def model(share):
         setup = jaxcsi.Setup(**ONE, indoor_share=share)
@@ -72,7 +83,7 @@ def test_a_setup_without_indoor_users_traces_nothing_for_them():
 
 
 def test_an_own_model_keeps_its_fading_or_its_path_loss_as_asked():
-    many = ONE | {"users": 24, "scenario": Distant}
+    many = ONE | {"users": 24, "scenario": Distant, "interference_db": 0}
     drawn = {
         how: jaxcsi.user_channels(jaxcsi.Setup(**many, normalise=how))
         for how in ("position", "cell", "all")
@@ -80,6 +91,7 @@ def test_an_own_model_keeps_its_fading_or_its_path_loss_as_asked():
     x, y, _ = np.asarray(drawn["all"].position_m).T
     ripple = 1 + 0.9 * np.cos(2 * np.pi * x)
     np.testing.assert_allclose(powers(drawn["position"]), 1, rtol=1e-5)
+    np.testing.assert_allclose(abs(drawn["all"].neighbours), 1, rtol=1e-5)
     # 32 points leave a few percent of the ripple in a cell's mean.
     np.testing.assert_allclose(powers(drawn["cell"]), ripple, rtol=0.1)
     squared_m = RNG.uniform(50**2, 250**2, 10**5)

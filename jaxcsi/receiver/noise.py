@@ -1,51 +1,59 @@
 """The variance of noise and interference, measured on the DMRS alone.
 
-Along a cover's pilots the users' channels fill only the dimensions of their delays, while noise and
-other cells' pilots are white. So half of the samples find the weakest dimensions, and the other
-half tell how much power is in them. The result is never biased low, whatever the array or channel.
-It is too high by what the channels have even in those dimensions.
+The users' paths fill few of the bins of a periodogram over delay and direction, while noise fills
+all and a neighbouring cell's pilots all delays of some directions. So each beam's floor is the mean
+of its bins that do not stand out, and the variance is the mean of the floors. What the channels put
+even into those bins makes it too high, the more so the fewer antennas and resource blocks there are.
 """
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.linalg import rounding
-from jaxcsi.linalg.eig import eigh
 from jaxcsi.linalg.magnitude import squared_magnitude
 from jaxcsi.receiver.occasions import ReceivedDmrs
 
-# Longer runs of pilots resolve the delays no better than is needed, and cost their length cubed.
-_LONGEST_RUN = 32
-# Runs for each pilot of a run, of which half find the dimensions.
-_RUNS_PER_PILOT = 8
-# The mean power of this many values is good to 0.3 dB.
-_ENOUGH_VALUES = 200
+# Kaiser windows with side lobes 44 dB down in delay, and 30 dB in direction.
+_DELAY_BETA, _BEAM_BETA = 6.0, 4.0
+# With fewer delays or bins a beam may have no empty one, and all beams share one floor.
+_LEAST_DELAYS, _LEAST_BINS = 16, 64
+# A bin stands out at this many floors, as 14 % of those with only noise do.
+_STANDS_OUT, _ROUNDS = 2.0, 8
 
 
-@full_precision
 def measure_noise_var(dmrs: Dmrs, y: ReceivedDmrs) -> Float[Array, ""]:
     """The variance on one element and antenna of ``y``. It has no gradient."""
     y = jax.lax.stop_gradient(y).reshape(-1, *y.shape[2:])
-    y_ls = jax.vmap(lambda each: despread_time(dmrs, each))(y)
-    y_ls = y_ls.reshape(-1, dmrs.num_pilots, y.shape[-2] * y.shape[-1])
-    length = _run_length(dmrs, y_ls.size)
-    # Antennas come last, since a neighbour's pilots are not independent between them.
-    runs = y_ls[:, : dmrs.num_pilots // length * length].reshape(-1, length, y_ls.shape[-1])
-    runs = runs.mT.reshape(-1, length)
-    halves = runs[: len(runs) // 2 * 2].reshape(2, -1, length)
-
-    covariance = halves.mT @ halves.conj()
-    weakest = min(-(-_ENOUGH_VALUES // len(runs)), max(1, length // 4))
-    dimensions = jax.vmap(eigh)(covariance)[1][..., :weakest]
-    noise_var = squared_magnitude(halves[::-1] @ dimensions.conj()).mean() * dmrs.num_symbols
+    x = jax.vmap(lambda each: despread_time(dmrs, each))(y).reshape(-1, dmrs.num_pilots, *y.shape[3:])
+    if dmrs.dmrs_type == 2:  # its pilots come in pairs, whose sums and differences are evenly spaced
+        x = jnp.concatenate([x[:, ::2] + x[:, 1::2], x[:, ::2] - x[:, 1::2]]) * 0.5**0.5
+    delays, rows, columns = x.shape[1:]
+    in_direction = np.outer(_window(rows, _BEAM_BETA), _window(columns, _BEAM_BETA))
+    window = np.multiply.outer(_window(delays, _DELAY_BETA), in_direction)
+    bins = jnp.fft.fftn(x * jnp.asarray(window, y.real.dtype), axes=(1, 2, 3), norm="ortho")
+    by_beam = delays >= _LEAST_DELAYS and len(x) * delays >= _LEAST_BINS
+    power = squared_magnitude(bins).reshape(-1, rows * columns if by_beam else 1)
+    noise_var = dmrs.num_symbols * _floors(power).mean()
     return jnp.maximum(noise_var, rounding.COVARIANCE(y) * squared_magnitude(y).mean())
 
 
-def _run_length(dmrs: Dmrs, num_values: int) -> int:
-    """Whole pairs of pilots and, where there are enough, two pairs for each user of a cover."""
-    wanted = max(int((num_values / _RUNS_PER_PILOT) ** 0.5), 4 * dmrs.covers.members.shape[1])
-    return min(wanted, _LONGEST_RUN, dmrs.num_pilots, num_values // 2) // 2 * 2
+def _window(size: int, beta: float) -> Float[np.ndarray, " size"]:
+    window = np.kaiser(size + 2, beta)[1:-1]
+    return window / np.sqrt(np.mean(window**2))
+
+
+def _floors(power: Float[Array, "bin beam"]) -> Float[Array, " beam"]:
+    """The mean of the exponential distribution that explains each beam's lower bins."""
+    truncated_mean = float(1 - _STANDS_OUT / np.expm1(_STANDS_OUT))
+
+    def refine(_: int, floor: Array) -> Array:
+        is_low = power <= _STANDS_OUT * floor
+        return jnp.sum(power, 0, where=is_low) / jnp.maximum(is_low.sum(0), 1) / truncated_mean
+
+    # The geometric mean, which a few strong bins barely move, and which needs no sorting.
+    start = jnp.exp(jnp.log(power + jnp.finfo(power.dtype).tiny).mean(0) + np.euler_gamma)
+    return jax.lax.fori_loop(0, _ROUNDS, refine, start)

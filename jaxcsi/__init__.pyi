@@ -4,6 +4,7 @@ from .api.analysis import pool_results as pool_results
 from .api.check import check_device as check_device
 from .api.database import build_database as build_database
 from .api.database import update_database as update_database
+from .api.decode import decode as decode
 from .api.estimate import estimate as estimate
 from .api.export import export_result as export_result
 from .api.figures import plot as plot

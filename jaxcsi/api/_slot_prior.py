@@ -3,7 +3,6 @@
 import warnings
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -13,7 +12,8 @@ from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.data.user_powers import parted_powers
 from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.scsi.records import Scsi, unknown_scsi
+from jaxcsi.scsi.records import Scsi
+from jaxcsi.trial.survey import no_paths
 
 # Factors on power. Within the first, fading explains how a user differs from its cell. Beyond the
 # second for all users alike, the units may differ, and beyond the third, more than the distance.
@@ -24,6 +24,8 @@ _BEYOND_FADING = 16.0
 # Leakage may raise a measured power by this factor. A prior that is too weak costs an estimator
 # more than one that is too strong, so some is left in.
 _MOST_WITH_LEAKAGE = 1.5
+# It stays within that for a user with this share of the power of its cover's strongest.
+_NEAR_LEAKAGE = 0.5
 
 
 class UserPowers(NamedTuple):
@@ -38,12 +40,12 @@ class UserPowers(NamedTuple):
         return (factor * power < self.low) | (power > factor * self.high)
 
 
-def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None) -> Scsi:
+def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None, check: bool = True) -> Scsi:
     """The users' SCSI, with powers as shares of ``slot.power``."""
     powers = _measure(slot)
     if site is None or slot.position_m is None:
         power = powers.measured if slot.user_power is None else _stated(slot, powers)
-        return jax.tree.map(np.asarray, unknown_scsi(power))
+        return no_paths(power.shape).scaled(power)
     scsi, found = entries_at(site, slot.label, slot.position_m, slot.power)
     if not found.all():
         _warn(
@@ -52,7 +54,7 @@ def slot_scsi(slot: CheckedSlot, site: SiteDatabase | None) -> Scsi:
             f"({_ports(slot, ~found)}); only their received power is taken as known. "
             f"{advice_on_gaps(site, slot.position_m[~found])}",
         )
-    if doubt := mirrored_directions(slot, scsi.paths):
+    if check and (doubt := mirrored_directions(slot, scsi.paths)):
         _warn(slot, doubt)
     stored = np.maximum(scsi.total_power.astype(float) / slot.power, np.finfo(np.float32).tiny)
     is_stated = slot.user_power is not None
@@ -80,8 +82,10 @@ def _measure(slot: CheckedSlot) -> UserPowers:
     power, noise = port_powers(slot, dmrs)
     snapshots = slot.y[:, 0].size // dmrs.num_symbols
     error = noise / np.sqrt(len(code_blocks(dmrs)) * snapshots) + 1e-12
-    parted = parted_powers(slot, np.maximum(power, error))
-    measured = np.maximum(np.minimum(power, _MOST_WITH_LEAKAGE * parted), error)
+    measured, covers = np.maximum(power, error), dmrs.covers
+    if np.any(power < _NEAR_LEAKAGE * power[covers.members].max(axis=1)[covers.of_user]):
+        parted = parted_powers(slot, measured)
+        measured = np.maximum(np.minimum(power, _MOST_WITH_LEAKAGE * parted), error)
     return UserPowers(measured, measured - 3 * error, measured + 3 * error)
 
 

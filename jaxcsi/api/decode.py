@@ -11,8 +11,8 @@ import xarray as xr
 from jaxtyping import ArrayLike, Bool, Complex, Float, UInt8
 
 from jaxcsi._versions import stamp
+from jaxcsi.api._opened_slot import Estimation, open_slot
 from jaxcsi.api._options import single_method
-from jaxcsi.api.estimate import Estimation, open_slot
 from jaxcsi.data.plausibility.data_symbols import data_doubt
 from jaxcsi.data.site import SiteDatabase
 from jaxcsi.data.slot import CheckedSlot
@@ -20,7 +20,6 @@ from jaxcsi.dmrs.layout import PERIODS_PER_SYMBOL
 from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.estimators.base import Estimator
 from jaxcsi.io.arrays import FileName, FileOrArrays
-from jaxcsi.io.database import as_database
 from jaxcsi.io.fields import relative_noise_var
 from jaxcsi.io.reading import Reading, ReadingOptions
 from jaxcsi.io.write import check_output, write_arrays
@@ -126,11 +125,12 @@ def decode_slot(
     """What :func:`decode` finds."""
     method, description = single_method("detector", detector, None)
     if method.trains:
-        raise InputError(f"{method.label} must be trained first; give one whose is_trained is true.")
+        raise InputError(
+            f"{method.label} must be trained first; give one whose is_trained is true."
+        )
     if out is not None:
         check_output(out, inputs=[slot, database, reading.positions])
-    site = None if database is None else as_database(database)
-    opened = open_slot(slot, site, how, reading, detector=method)
+    opened = open_slot(slot, database, how, reading, detector=method)
     received, data = opened.slot, opened.slot.data
     assert data is not None
     h = opened.estimate(removes_offsets=True)
@@ -143,7 +143,7 @@ def decode_slot(
         y=received.whole_slot(),
         h_hat=h,
         noise_var=float(on_pilots * layout.boost),  # type: ignore[arg-type]
-        scsi=None if method.database == "unused" else opened.scsi,
+        scsi=opened.detector_scsi,
         key=np.zeros(2, np.uint32),  # type: ignore[arg-type]
     )
     receiver = DataReceiver("linear", measures_offsets=True, detector=method)

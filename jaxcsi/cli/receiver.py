@@ -1,5 +1,6 @@
-"""The commands on a user's own files: ``database``, ``estimate`` and ``inspect``."""
+"""The commands on a user's own files: ``database``, ``estimate``, ``decode`` and ``inspect``."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -118,40 +119,76 @@ def show(site_file: Path, out: Path | None, cell: int | None, all_cells: bool) -
     click.echo(f"Wrote {out}")
 
 
-@click.command()
-@click.argument("slot", type=PATH)
-@click.option("--out", type=PATH, required=True, metavar="H.npz", help="A .npz, .mat or .nc file.")
-@click.option("--database", "site_file", type=PATH, metavar="SITE.nc", help="The site's database.")
-@click.option("--estimator", default="sa-bce", show_default=True, help="A name, or module:Class.")
-@_set_option("delay_band=10")
-@_align_option("Move each user's stored delays by its timing offset in the slot")
-@_field_option("dmrs_symbols=2,11")
-@reading_options
-def estimate(
-    slot: Path,
-    out: Path,
-    site_file: Path | None,
-    estimator: str,
-    options: dict[str, Any],
-    align_timing: bool,
-    fields: dict[str, Any],
-    **reading: Any,
-) -> None:
-    """Estimate the users' channels from one received slot.
+def _slot_options(estimator: str) -> Any:
+    """What ``estimate`` and ``decode`` share, with this default estimator."""
+    options = [
+        click.argument("slot", type=PATH),
+        click.option(
+            "--database", "site_file", type=PATH, metavar="SITE.nc", help="The site's database."
+        ),
+        click.option(
+            "--estimator", default=estimator, show_default=True, help="A name, or module:Class."
+        ),
+        _set_option("delay_band=10"),
+        _align_option("Move each user's stored delays by its timing offset in the slot"),
+        click.option("--measure-noise", is_flag=True, help="Do so even if SLOT has noise_var."),
+        _field_option("dmrs_symbols=2,11"),
+        reading_options,
+    ]
+    return lambda command: functools.reduce(lambda f, option: option(f), options[::-1], command)
 
-    SLOT is a .npz, .mat or netCDF file with y (symbol, subcarrier, row, column), port, noise_var,
-    subcarrier_spacing in hertz and, for a database, position. It may set dmrs_type, first_symbol,
-    slot, n_id, n_scid and start_crb, which default to 2, 2, 0, 0, 0 and 0. It needs dmrs_symbols
-    if its symbols are not adjacent, and cdm_groups_without_data if its pilots are boosted.
-    """
-    from jaxcsi.api.estimate import estimate_slot
+
+def _how(given: dict[str, Any]) -> tuple[Any, Any]:
+    """The values of :func:`_slot_options`, as how to estimate and how to read."""
+    from jaxcsi.api._opened_slot import Estimation
     from jaxcsi.io.reading import Reading
 
+    own = {name: value for name, value in given.items() if name in Estimation._fields}
+    return Estimation(**own), Reading.parse({n: v for n, v in given.items() if n not in own})
+
+
+@click.command()
+@click.option("--out", type=PATH, required=True, metavar="H.npz", help="A .npz, .mat or .nc file.")
+@_slot_options("sa-bce")
+def estimate(slot: Path, out: Path, site_file: Path | None, **given: Any) -> None:
+    """Estimate the users' channels from one received slot.
+
+    SLOT is a .npz, .mat or netCDF file with y (symbol, subcarrier, row, column), port,
+    subcarrier_spacing in hertz, noise_var if known and, for a database, position. It may set
+    dmrs_type, first_symbol, slot, n_id, n_scid and start_crb, which default to 2, 2, 0, 0, 0 and 0.
+    It needs dmrs_symbols if its symbols are not adjacent, and cdm_groups_without_data if its pilots
+    are boosted. first_prb and num_prb take a part of y, and symbol_phase_rad turns its rows back.
+    """
+    from jaxcsi.api.estimate import estimate_slot
+
     use_compilation_cache()
-    h, axes = estimate_slot(
-        slot, site_file, estimator, options, out, fields, align_timing, Reading.parse(reading)
-    )
+    how, reading = _how(given)
+    h, axes = estimate_slot(slot, site_file, how, out, reading)
     click.echo(f"Wrote {out}: h has the shape {h.shape} ({', '.join(axes)})")
+
+
+@click.command()
+@click.option("--out", type=PATH, metavar="BITS.npz", help="A .npz, .mat or .nc file for the bits.")
+@click.option(
+    "--detector", default="sic", show_default=True, help="mmse, irc, sic or module:Class."
+)
+@_slot_options("sa-adaptive")
+def decode(
+    slot: Path, out: Path | None, site_file: Path | None, detector: str, **given: Any
+) -> None:
+    """Decode the users' data in one received slot, and say whose CRC holds.
+
+    SLOT is as for estimate, with dmrs_symbols and with all 14 symbols in y. It also needs mcs and
+    n_rnti, each one for all users or one for each. It may set mcs_table, data_n_id, start_symbol
+    and allocated_symbols, which default to 1, n_id, 0 and 14. A failed CRC is no error.
+    """
+    from jaxcsi.api.decode import decode_slot
+
+    use_compilation_cache()
+    how, reading = _how(given)
+    click.echo("\n".join(decode_slot(slot, site_file, how, detector, out, reading).lines()))
+    if out is not None:
+        click.echo(f"Wrote {out}")
 
 
 @click.command()
@@ -175,4 +212,4 @@ def inspect(file: Path, out: Path | None, **how: Any) -> None:
         click.echo(f"\nWrote {out}")
 
 
-COMMANDS = (database, estimate, inspect)
+COMMANDS = (database, estimate, decode, inspect)

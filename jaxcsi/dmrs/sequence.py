@@ -3,6 +3,8 @@
 They depend on the static configuration alone, so they enter compiled programs as constants.
 """
 
+import functools
+import itertools
 import math
 
 import numpy as np
@@ -47,11 +49,16 @@ def _seed(dmrs: Dmrs, group: int, symbol: int) -> int:
 
 def pilot_grid(dmrs: Dmrs) -> Complex[np.ndarray, "symbol subcarrier"]:
     """The unit-power QPSK pilot on each resource element, before any cover code."""
-    skipped = dmrs.start_crb * dmrs.num_pilots // dmrs.num_prb
+    skipped, offsets = dmrs.start_crb * dmrs.num_pilots // dmrs.num_prb, dmrs.pilot_offsets
     grid = np.empty((dmrs.num_symbols, dmrs.num_subcarriers), np.complex128)
-    for symbol, group in np.ndindex(dmrs.num_symbols, dmrs.num_groups):
-        bits = gold_sequence(_seed(dmrs, group, symbol), 2 * (skipped + dmrs.num_pilots))
-        signs = 1.0 - 2.0 * bits[2 * skipped :]
-        subcarriers = dmrs.dmrs_type * group + dmrs.pilot_offsets
-        grid[symbol, subcarriers] = (signs[::2] + 1j * signs[1::2]) / np.sqrt(2)
+    for symbol, group in itertools.product(range(dmrs.num_symbols), range(dmrs.num_groups)):
+        pilots = _pilots(_seed(dmrs, group, symbol), skipped, dmrs.num_pilots)
+        grid[symbol, dmrs.dmrs_type * group + offsets] = pilots
     return grid
+
+
+# A frame has at most this many DMRS symbols, up to 60 kHz.
+@functools.lru_cache(maxsize=160)
+def _pilots(seed: int, skipped: int, count: int) -> Complex[np.ndarray, " pilot"]:
+    signs = 1.0 - 2.0 * gold_sequence(seed, 2 * (skipped + count))[2 * skipped :]
+    return (signs[::2] + 1j * signs[1::2]) / np.sqrt(2)

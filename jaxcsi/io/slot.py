@@ -1,5 +1,6 @@
-"""The SLOT file, which holds one slot's received DMRS, and the H file of its estimate."""
+"""The SLOT file, which holds one received slot, and the H file of its estimate."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Mapping
@@ -25,6 +26,14 @@ from jaxcsi.io.fields import (
 )
 from jaxcsi.io.grids import Grid, open_grid
 from jaxcsi.io.reading import Reading
+from jaxcsi.io.slot_fields import (
+    DATA_FIELDS,
+    MAX_USERS,
+    first_symbol_of_rows,
+    read_data,
+    read_list,
+    read_symbol_phases,
+)
 from jaxcsi.io.write import write_arrays
 from jaxcsi.link import Link
 from jaxcsi.paths import PlanarArray
@@ -33,8 +42,9 @@ _DMRS = ("dmrs_type", "first_symbol", "slot", "n_id", "n_scid", "start_crb", "lo
 _FIELDS = (
     *("port", "position", "noise_var", "subcarrier_spacing", "power"),
     *(*_DMRS, "dmrs_symbols", "cdm_groups_without_data"),
+    *("first_prb", "num_prb", "symbol_phase_rad", *DATA_FIELDS),
 )
-_MAX_USERS, _MAX_DMRS_SYMBOLS = 24, 4
+_MAX_DMRS_SYMBOLS = 4
 # The standard numbers the downlink's DMRS ports from here.
 _DOWNLINK_PORTS = 1000
 
@@ -44,44 +54,63 @@ def load_slot(
     with_positions: bool,
     reading: Reading | None = None,
     fields: Mapping[str, ArrayLike] | None = None,
+    *,
+    with_data: bool = False,
+    measure_noise: bool = False,
+    check: bool = True,
 ) -> CheckedSlot:
-    """Read and check a slot, and its users' positions if they are needed."""
+    """Read a slot, and its users' positions and data if they are needed.
+
+    Without ``check`` it is still refused where it cannot be used, but nothing is doubted.
+    """
     reading = reading or Reading()
     with pointing_to_inspect(source), open_arrays(source, "slot") as arrays:
         reading.refuse(arrays.label, "a slot", ["user_antennas"])
         arrays = with_fields(arrays, reading, fields, _FIELDS)
         listed = math.prod(arrays.variable("dmrs_symbols").shape) if "dmrs_symbols" in arrays else 2
         grid = open_grid(arrays, "y", "symbol", reading, (SYMBOLS_PER_SLOT, listed, 1))
-        rows, occasions = _read_occasions(arrays, grid)
-        dmrs = _read_dmrs(arrays, grid, occasions)
-        spacing_hz, noise_var = read_spacing_hz(arrays), read_noise_var(arrays)
+        (rows, occasions), prbs = _read_occasions(arrays, grid), _read_prbs(arrays, grid)
+        dmrs, spacing_hz = _read_dmrs(arrays, prbs, occasions), read_spacing_hz(arrays)
+        is_told = "noise_var" in arrays and not measure_noise
+        noise_var = read_noise_var(arrays) if is_told else None
         position_m = None
         if with_positions:
             position_m = read_positions(arrays, dmrs.num_users, "users in port")
         user_power = _read_power(arrays, dmrs.num_users) if "power" in arrays else None
         stored = grid.variable.read(np.complex128)
-        arrays.warn_of_misspelt(("y", *_FIELDS))
-        y = grid.arrange(stored)[rows]
+        if check:
+            arrays.warn_of_misspelt(("y", *_FIELDS))
+        band = slice(SUBCARRIERS_PER_PRB * prbs.start, SUBCARRIERS_PER_PRB * prbs.stop)
+        y = grid.arrange(stored)[rows, band]
         power = float(np.vdot(y, y).real) / y.size
-        check_power(grid.variable.label, power, noise_var)
+        check_power(grid.variable.label, power, noise_var if check else None)
         if not y.imag.any():
             raise InputError(f"{grid.variable.label} is real; save the complex received values.")
         grid = grid.with_elements(y, check=False)
-        y, boost = grid.arrange(stored)[rows], _read_boost(arrays, dmrs)
-    if doubt := copied_or_dead(y.reshape(1, -1, *y.shape[2:])):
+        whole, boost = grid.arrange(stored)[:, band], _read_boost(arrays, dmrs)
+        if "symbol_phase_rad" in arrays:
+            phase_rad = read_symbol_phases(arrays, len(whole))
+            whole = (whole.T * np.exp(-1j * phase_rad)).T
+        y, data = whole[rows], None
+        if with_data:
+            data = read_data(arrays, dmrs, tuple(occasions[:, 0].tolist()), whole)
+    if check and (doubt := copied_or_dead(y.reshape(1, -1, *y.shape[2:]))):
         message = f"{arrays.label}: {doubt[0].lower()}{doubt[1:]}"
         warnings.warn(message, InputWarning, stacklevel=2)
-    return CheckedSlot(
+    slot = CheckedSlot(
         label=arrays.label,
         link=Link(dmrs=dmrs, array=PlanarArray(*y.shape[2:4]), subcarrier_spacing_hz=spacing_hz),
         symbols=tuple(occasions.ravel().tolist()),
-        y=y / boost**0.5,
+        y=y * boost**-0.5,
         power=power / boost,
-        noise_var=noise_var / boost,
+        noise_var=math.nan if noise_var is None else noise_var / boost,
         position_m=position_m,
         user_power=user_power,
+        first_prb=prbs.start,
+        data=data,
         notes=grid.notes,
     )
+    return slot if is_told else slot.with_measured_noise()
 
 
 def save_estimate(
@@ -114,9 +143,10 @@ def _read_occasions(arrays: Arrays, grid: Grid) -> tuple[np.ndarray, np.ndarray]
                 )
         rows = np.arange(count)
         return rows, (Dmrs.first_symbol if first is None else first) + rows[None]
-    symbols = _read_list(arrays, "dmrs_symbols", _MAX_DMRS_SYMBOLS, "symbols")
+    symbols = read_list(arrays, "dmrs_symbols", _MAX_DMRS_SYMBOLS, "symbols")
     said = f"{label}: dmrs_symbols is {symbols.tolist()}"
-    if count not in (len(symbols), SYMBOLS_PER_SLOT) or not len(symbols):
+    start = first_symbol_of_rows(arrays, count)
+    if (count != len(symbols) and start is None) or not len(symbols):
         with grid.explaining():
             raise InputError(
                 f"{said}, but y has {count} symbols; give one for each, or all "
@@ -130,22 +160,40 @@ def _read_occasions(arrays: Arrays, grid: Grid) -> tuple[np.ndarray, np.ndarray]
         raise InputError(f"{said}; they must all stand alone, or all come in adjacent pairs.")
     if first not in (None, symbols[0]):
         raise InputError(f"{said}, but first_symbol is {first}; leave that out.")
-    return symbols if count == SYMBOLS_PER_SLOT else rows, np.array(occasions)
+    if start is not None and not start <= symbols[0] <= symbols[-1] < start + count:
+        raise InputError(
+            f"{said}, but start_symbol and allocated_symbols say that y holds the symbols {start} "
+            f"to {start + count - 1}. All three count from the start of the slot."
+        )
+    return rows if count == len(symbols) else symbols - start, np.array(occasions)
 
 
-def _read_dmrs(arrays: Arrays, grid: Grid, occasions: np.ndarray) -> Dmrs:
-    num_prb, spare = divmod(grid.size("subcarrier"), SUBCARRIERS_PER_PRB)
-    if spare or num_prb > MAX_PRB:
+def _read_prbs(arrays: Arrays, grid: Grid) -> range:
+    """Which resource blocks of ``y`` to take."""
+    total, spare = divmod(grid.size("subcarrier"), SUBCARRIERS_PER_PRB)
+    if spare or total > MAX_PRB:
         with grid.explaining():
             raise InputError(
                 f"{arrays.label}: y has {grid.size('subcarrier')} subcarriers; it needs whole PRBs "
                 f"of {SUBCARRIERS_PER_PRB} without guard bands, and at most {MAX_PRB} of them."
             )
-    ports = _read_list(arrays, "port", _MAX_USERS, "users")
+    first = arrays.scalar("first_prb", np.int64) if "first_prb" in arrays else 0
+    count = arrays.scalar("num_prb", np.int64) if "num_prb" in arrays else total - first
+    if not 0 <= first < first + count <= total:
+        raise InputError(
+            f"{arrays.label}: first_prb is {first} and num_prb is {count}, but y has the resource "
+            f"blocks 0 to {total - 1}. first_prb counts from y's first subcarrier."
+        )
+    return range(first, first + count)
+
+
+def _read_dmrs(arrays: Arrays, prbs: range, occasions: np.ndarray) -> Dmrs:
+    ports = read_list(arrays, "port", MAX_USERS, "users")
     given = {name: arrays.scalar(name, np.int64) for name in _DMRS if name in arrays}
     given |= {"first_symbol": int(occasions[0, 0]), "num_symbols": occasions.shape[1]}
     try:
-        return Dmrs(ports=tuple(ports.tolist()), num_prb=num_prb, **given)
+        dmrs = Dmrs(ports=tuple(ports.tolist()), num_prb=len(prbs), **given)
+        return dataclasses.replace(dmrs, start_crb=dmrs.start_crb + prbs.start)
     except InputError as error:
         hint = ""
         if "does not exist" in str(error):
@@ -154,17 +202,6 @@ def _read_dmrs(arrays: Arrays, grid: Grid, occasions: np.ndarray) -> Dmrs:
                 if set((ports - start).tolist()) <= allowed:
                     hint = f" These ports seem to count from {start}; count them from 0."
         raise InputError(f"{arrays.label}: {error}{hint}") from None
-
-
-def _read_list(arrays: Arrays, name: str, most: int, of_what: str) -> np.ndarray:
-    variable = arrays.variable(name)
-    size = math.prod(variable.shape)
-    if size not in (1, *variable.shape) or size > most:
-        raise InputError(
-            f"{variable.label} has the shape {variable.shape}; give one number for each of up to "
-            f"{most} {of_what}."
-        )
-    return variable.read(np.int64).ravel()
 
 
 def _read_power(arrays: Arrays, num_users: int) -> np.ndarray:

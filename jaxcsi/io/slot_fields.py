@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
+from jaxcsi.data.slot import SlotData
 from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT, Dmrs
 from jaxcsi.dmrs.layout import SlotLayout
 from jaxcsi.errors import InputError
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.pusch.shared_channel import SharedChannel
+from jaxcsi.receiver.occasions import with_standard_pilots
 
 DATA_FIELDS = ("mcs", "mcs_table", "n_rnti", "data_n_id", "start_symbol", "allocated_symbols")
 MAX_USERS = 24
@@ -30,16 +32,13 @@ def read_list(
     return variable.read(dtype).ravel()
 
 
-def read_prbs(arrays: Arrays, total: int) -> range:
-    """Which of the ``total`` resource blocks of ``y`` to take."""
-    first = arrays.scalar("first_prb", np.int64) if "first_prb" in arrays else 0
-    count = arrays.scalar("num_prb", np.int64) if "num_prb" in arrays else total - first
-    if not 0 <= first < first + count <= total:
-        raise InputError(
-            f"{arrays.label}: first_prb is {first} and num_prb is {count}, but y has the resource "
-            f"blocks 0 to {total - 1}. first_prb counts from y's first subcarrier."
-        )
-    return range(first, first + count)
+def first_symbol_of_rows(arrays: Arrays, rows: int) -> int | None:
+    """The symbol of ``y``'s first row, if its rows are the whole slot or the whole allocation."""
+    if rows == SYMBOLS_PER_SLOT:
+        return 0
+    if "allocated_symbols" not in arrays or arrays.scalar("allocated_symbols", np.int64) != rows:
+        return None
+    return arrays.scalar("start_symbol", np.int64) if "start_symbol" in arrays else 0
 
 
 def read_symbol_phases(arrays: Arrays, rows: int) -> np.ndarray:
@@ -53,7 +52,22 @@ def read_symbol_phases(arrays: Arrays, rows: int) -> np.ndarray:
     return phase_rad
 
 
-def read_shared_channel(
+def read_data(
+    arrays: Arrays, dmrs: Dmrs, first_symbols: tuple[int, ...], y: np.ndarray
+) -> SlotData:
+    """The users' data, from all rows of ``y``."""
+    start = first_symbol_of_rows(arrays, len(y))
+    if start is None:
+        raise InputError(
+            f"{arrays.label}: y has {len(y)} symbol(s); decoding needs all {SYMBOLS_PER_SLOT}, or "
+            "as many as allocated_symbols says."
+        )
+    pusch = _read_shared_channel(arrays, with_standard_pilots(dmrs), first_symbols, dmrs.n_id)
+    around = (start, SYMBOLS_PER_SLOT - start - len(y))
+    return SlotData(pusch, np.pad(y, [around] + [(0, 0)] * (y.ndim - 1)))
+
+
+def _read_shared_channel(
     arrays: Arrays, dmrs: Dmrs, first_symbols: tuple[int, ...], n_id: int
 ) -> SharedChannel:
     """The users' data, around the pilots of ``dmrs``. ``n_id`` is the default of ``data_n_id``."""
@@ -65,11 +79,16 @@ def read_shared_channel(
     names = {"mcs": "mcs", "mcs_table": "mcs_table", "n_rnti": "n_rnti", "data_n_id": "n_id"}
     given: dict[str, tuple[int, ...]] = {"n_id": (n_id,)}
     for name in filter(arrays.__contains__, names):
-        given[names[name]] = tuple(read_list(arrays, name, MAX_USERS, "users").tolist())
+        values = given[names[name]] = tuple(read_list(arrays, name, MAX_USERS, "users").tolist())
+        if len(values) not in (1, dmrs.num_users):
+            raise InputError(
+                f"{arrays.label}: {name} has {len(values)} values, but port has {dmrs.num_users}; "
+                "give one for all users or one for each."
+            )
     if not 0 <= min(given["n_id"]) <= max(given["n_id"]) <= _LARGEST_DATA_N_ID:
         raise InputError(
-            f"{arrays.label}: the data's scrambling identity is {', '.join(map(str, given['n_id']))}"
-            f"; give data_n_id from 0 to {_LARGEST_DATA_N_ID}."
+            f"{arrays.label}: the data's scrambling identity is {list(given['n_id'])}; "
+            f"give data_n_id from 0 to {_LARGEST_DATA_N_ID}."
         )
     in_time = ("cdm_groups_without_data", "start_symbol", "allocated_symbols")
     allocation = {name: arrays.scalar(name, np.int64) for name in in_time if name in arrays}

@@ -54,7 +54,7 @@ def decode(
     llr: Float[Array, "column z"],
     accept: Callable[[Bool[Array, " bit"]], Bool[Array, ""]],
     max_iterations: int | Array = MAX_ITERATIONS,
-) -> tuple[Bool[Array, " bit"], Bool[Array, ""]]:
+) -> tuple[Bool[Array, " bit"], Bool[Array, ""], Float[Array, "column z"]]:
     """Decode one codeword.
 
     Args:
@@ -64,7 +64,7 @@ def decode(
         max_iterations: When to give up.
 
     Returns:
-        The bits of the data columns, and whether ``accept`` took them.
+        The bits of the data columns, whether ``accept`` took them, and every bit's final LLR.
     """
     schedule = _schedule(code)
 
@@ -90,7 +90,7 @@ def decode(
     start = _State(twice(belief), jnp.zeros_like(belief)), jnp.int32(0), jnp.bool(False)
     state, _, _ = jax.lax.while_loop(lambda x: (x[1] < max_iterations) & ~x[2], iterate, start)
     bits = decided(state)[: code.data_columns].ravel()
-    return bits, accept(bits)
+    return bits, accept(bits), rotated(state.belief, schedule.latest)
 
 
 def _update_row(

@@ -207,16 +207,31 @@ class SharedChannel:
         Returns:
             Each user's payload, and whether its CRC holds.
         """
+        return self.decode_softly(llr, wanted)[:2]
+
+    def decode_softly(
+        self, llr: Llrs, wanted: Bool[Array, " user"] | None = None
+    ) -> tuple[Bool[Array, "user bit"], Bool[Array, " user"], Llrs]:
+        """The decoder, for receivers that iterate.
+
+        Args:
+            llr, wanted: As for :meth:`decode`.
+
+        Returns:
+            What :meth:`decode` does, and the coded bits' LLRs with all that the code adds to them.
+        """
         check_axes("llr", llr, user=self.num_users, coded=self.num_coded_bits)
 
-        def decode(block: TransportBlock, llr: Array, wanted: Any) -> tuple[Array, Array]:
+        def decode(block: TransportBlock, llr: Array, wanted: Any) -> tuple[Array, ...]:
             limit = MAX_ITERATIONS if wanted is None else jnp.where(wanted, MAX_ITERATIONS, 0)
-            bits, crc_ok = decode_blocks(code_blocks(block), llr[:, : block.num_coded_bits], limit)
-            return bits, (crc_ok if wanted is None else crc_ok & wanted)[:, None]
+            bits, crc_ok, after = decode_blocks(
+                code_blocks(block), llr[:, : block.num_coded_bits], limit
+            )
+            return bits, (crc_ok if wanted is None else crc_ok & wanted)[:, None], after
 
-        unscrambled = jnp.where(vars(self)["_scrambling"], -llr, llr)
-        bits, crc_ok = self._by_scheme(decode, unscrambled, wanted)
-        return bits, crc_ok[:, 0]
+        inverted = vars(self)["_scrambling"]
+        bits, crc_ok, after = self._by_scheme(decode, jnp.where(inverted, -llr, llr), wanted)
+        return bits, crc_ok[:, 0], jnp.where(inverted, -after, after)
 
     def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
         """The leaf and the rest, for JAX."""

@@ -126,7 +126,7 @@ class TransportBlock:
         check_range("max_iterations", max_iterations, 1)
         soft = soft.astype(jnp.float32)
         unscrambled = jnp.where(scrambling(self), -soft, soft)
-        bits, crc_ok = decode_blocks(self._blocks, unscrambled, max_iterations)
+        bits, crc_ok, _ = decode_blocks(self._blocks, unscrambled, max_iterations)
         return bits.astype(jnp.uint8), crc_ok
 
     @functools.cached_property
@@ -168,14 +168,14 @@ def decode_blocks(
     blocks: CodeBlocks,
     llr: Float[Array, "*batch coded"],
     max_iterations: Int[ArrayLike, "*#batch"] = decoder.MAX_ITERATIONS,
-) -> tuple[Bool[Array, "*batch bit"], Bool[Array, "*batch"]]:
-    """The payload and whether its CRCs hold, from LLRs that are already unscrambled."""
+) -> tuple[Bool[Array, "*batch bit"], Bool[Array, "*batch"], Float[Array, "*batch coded"]]:
+    """The payload, whether its CRCs hold, and the LLRs as the decoder leaves them; unscrambled."""
     code, batch = blocks.code, llr.shape[:-1]
     crc = CRC24B if blocks.count > 1 else blocks.crc
     bit = np.arange(code.num_columns * code.lifting).reshape(-1, code.lifting)
     is_filler = (bit >= blocks.block_bits) & (bit < code.data_columns * code.lifting)
 
-    def decode_block(block: tuple[Float[Array, "column z"], Array]) -> tuple[Array, Array]:
+    def decode_block(block: tuple[Float[Array, "column z"], Array]) -> tuple[Array, ...]:
         received, limit = block
         known = jnp.where(is_filler, decoder.CERTAIN, received)
         return decoder.decode(code, known, lambda bits: crc.holds(bits[: blocks.block_bits]), limit)
@@ -184,10 +184,10 @@ def decode_blocks(
     padded = jnp.pad(finite, ((0, 0), (0, 1)))
     combined = functools.reduce(jnp.add, (padded[:, places] for places in blocks.copies))
     limits = jnp.broadcast_to(max_iterations, batch).ravel().repeat(blocks.count)
-    bits, block_ok = map_items(decode_block, (combined.reshape(-1, *bit.shape), limits))
+    bits, block_ok, belief = map_items(decode_block, (combined.reshape(-1, *bit.shape), limits))
     joined = bits[:, : (blocks.size + blocks.crc.length) // blocks.count].reshape(*batch, -1)
     crc_ok = block_ok.reshape(*batch, -1).all(-1) & blocks.crc.holds(joined)
-    return joined[..., : blocks.size], crc_ok
+    return joined[..., : blocks.size], crc_ok, belief.reshape(*batch, -1)[..., blocks.source]
 
 
 def _last_axis(name: str, values: ArrayLike, length: int, attribute: str) -> Array:

@@ -3,7 +3,7 @@
 The users' paths fill few of the bins of a periodogram over delay and direction, while noise fills
 all and a neighbouring cell's pilots all delays of some directions. So each beam's floor is the mean
 of its bins that do not stand out, and the variance is the mean of the floors. What the channels put
-even into those bins makes it too high, the more so the fewer antennas and resource blocks there are.
+even into those bins makes it too high, the more so on few antennas and a narrow band.
 """
 
 import jax
@@ -28,8 +28,12 @@ _STANDS_OUT, _ROUNDS = 2.0, 8
 def measure_noise_var(dmrs: Dmrs, y: ReceivedDmrs) -> Float[Array, ""]:
     """The variance on one element and antenna of ``y``. It has no gradient."""
     y = jax.lax.stop_gradient(y).reshape(-1, *y.shape[2:])
-    x = jax.vmap(lambda each: despread_time(dmrs, each))(y).reshape(-1, dmrs.num_pilots, *y.shape[3:])
-    if dmrs.dmrs_type == 2:  # its pilots come in pairs, whose sums and differences are evenly spaced
+    x = jax.vmap(lambda each: despread_time(dmrs, each))(y).reshape(
+        -1, dmrs.num_pilots, *y.shape[3:]
+    )
+    if (
+        dmrs.dmrs_type == 2
+    ):  # its pilots come in pairs, whose sums and differences are evenly spaced
         x = jnp.concatenate([x[:, ::2] + x[:, 1::2], x[:, ::2] - x[:, 1::2]]) * 0.5**0.5
     delays, rows, columns = x.shape[1:]
     in_direction = np.outer(_window(rows, _BEAM_BETA), _window(columns, _BEAM_BETA))

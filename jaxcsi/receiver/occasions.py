@@ -17,15 +17,36 @@ ReceivedDmrs = Complex[Array, "occasion polarisation symbol subcarrier row colum
 Estimates = Complex[Array, "occasion polarisation user subcarrier row column"]
 
 
-def turn_to_first_occasion(
+def with_standard_pilots(dmrs: Dmrs) -> Dmrs:
+    """The same ports on the same elements, with the pilots of slot 0 and identity 0.
+
+    A slot that is turned to these needs no program of its own.
+    """
+    # Only the codes of Release 18 on type 1 depend on where the allocation starts.
+    counts_blocks = dmrs.dmrs_type == 1 and (dmrs.cyclic_shift % 2).any()
+    start_crb = dmrs.start_crb % 2 if counts_blocks else 0
+    return dataclasses.replace(
+        dmrs, slot=0, n_id=0, n_scid=0, start_crb=start_crb, low_papr_n_id=None
+    )
+
+
+def occasion_pilots(
     dmrs: Dmrs, occasion_symbols: tuple[int, ...]
+) -> Complex[np.ndarray, "occasion symbol subcarrier"]:
+    """The pilots of each occasion, of which ``dmrs`` is the first."""
+    each = (dataclasses.replace(dmrs, ports=(0,), first_symbol=first) for first in occasion_symbols)
+    return np.array(list(map(pilot_grid, each)))
+
+
+def turn_to_first_occasion(
+    dmrs: Dmrs, occasion_symbols: tuple[int, ...], target: Dmrs | None = None
 ) -> Complex[np.ndarray, "occasion 1 symbol subcarrier 1 1"]:
-    """The factors that give every occasion the pilots of ``dmrs``, which is the first one's.
+    """The factors that give every occasion the pilots of ``target``, by default the first one's.
 
     Turning a sample by a known phase changes no statistic, and one ``Link`` then serves them all.
     """
-    own = [pilot_grid(dataclasses.replace(dmrs, first_symbol=first)) for first in occasion_symbols]
-    return (pilot_grid(dmrs) * np.conj(own))[:, None, :, :, None, None]
+    turn = pilot_grid(target or dmrs) * occasion_pilots(dmrs, occasion_symbols).conj()
+    return turn[:, None, :, :, None, None]
 
 
 def split_polarisations(

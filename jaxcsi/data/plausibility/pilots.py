@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxcsi.data.plausibility.sample import by_antenna, power_over_antennas
+from jaxcsi.data.plausibility.steps import step_doubts
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.dmrs.config import SYMBOLS_PER_SLOT, Dmrs, allowed_ports
 from jaxcsi.dmrs.despread import code_blocks
@@ -60,7 +61,7 @@ def pilot_doubts(slot: CheckedSlot) -> list[str]:
     scores = [_score(dmrs, *row, stated.groups) for row in zip(slot.symbols, y, strict=True)]
     failed = [symbol for symbol, score in zip(slot.symbols, scores, strict=True) if score < _FITS]
     if not failed:
-        return _port_doubts(slot)
+        return step_doubts(slot) + _port_doubts(slot)
     which = "" if len(failed) == len(y) else f" on symbol {' and '.join(map(str, failed))}"
     found = f"y does not seem to carry these pilots{which}."
     if guess := next((guess for guess in _guesses(stated) if guess.fits()), None):

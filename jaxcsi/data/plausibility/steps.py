@@ -1,15 +1,19 @@
 """Steps that no channel makes: between two adjacent DMRS symbols, or between resource blocks."""
 
+import collections
 import itertools
+import math
 
 import numpy as np
 from jaxtyping import Complex
 
-from jaxcsi.data.plausibility.sample import by_antenna, power_over_antennas
+from jaxcsi.data.plausibility.sample import power_over_antennas
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.dmrs.config import SUBCARRIERS_PER_PRB
 from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.dmrs.sequence import pilot_grid
+
+BySymbol = Complex[np.ndarray, "occasion symbol block antenna"]
 
 # A turn of 10 degrees leaves an error of -21 dB. It takes an offset of 780 Hz at 30 kHz.
 _LEAST_TURN_RAD = np.radians(10)
@@ -17,6 +21,12 @@ _LEAST_TURN_RAD = np.radians(10)
 _LEAST_COHERENCE = 0.5
 # In standard deviations of the measured turn.
 _CLEAR = 5
+# A bin of delay and direction holds a path 13 dB above the lower quartile and within 30 dB of the
+# peak. Where users share their bins, the alignment is 1/3, and at most 1/2 but for chance.
+_PATH_OVER_FLOOR, _PATH_SHARE, _LEAST_PATH_BINS = 20, 1e-3, 48
+_LEAST_ALIGNMENT, _LEAST_OF_EACH_SIGN = 0.62, 0.15
+# On fewer, the users' bins are so few that chance aligns them in one slot of 50.
+_LEAST_ANTENNAS = 16
 # A jump has this many times the squared size of the steps around it, and at least this share of the
 # power there. With the fewest values, one antenna and four steps, noise does that once in 4000.
 _JUMP_OVER_STEPS, _JUMP_SHARE, _STEPS_AROUND = 28, 0.1, 4
@@ -35,32 +45,65 @@ def step_doubts(slot: CheckedSlot) -> list[str]:
             dmrs.time_code, dmrs.frequency_code, dmrs.pilot_subcarriers, strict=True
         )
     ]
-    # A port that shares its frequency code with one on the other time code shows no turn.
-    codes = list(zip(dmrs.group, dmrs.cyclic_shift, strict=True))
-    alone = [h for h, code in zip(by_port, codes, strict=True) if codes.count(code) == 1]
-    turned = _turned(slot, np.concatenate(alone, axis=2)) if alone and y.shape[1] == 2 else None
-    return [doubt for doubt in (turned, _jumps(slot, [h.mean(1) for h in by_port])) if doubt]
+    doubts = [_jumps(slot, [h.mean(1) for h in by_port])]
+    if dmrs.num_symbols == 2:
+        doubts.insert(0, _turned(slot, by_port))
+    return [doubt for doubt in doubts if doubt]
 
 
-def _turned(slot: CheckedSlot, h: Complex[np.ndarray, "occasion 2 block antenna"]) -> str | None:
-    turn_rad, any_clear = [], False
-    for first, second in h:
-        product = np.vdot(first, second)
-        coherence = abs(product) / (np.linalg.norm(first) * np.linalg.norm(second) or np.inf)
-        # A neighbour's signal is alike on all antennas, so only the blocks count as independent.
-        deviation = np.sqrt(max(1 - coherence**2, 0) / (2 * len(first))) / max(coherence, 1e-9)
-        least = max(_LEAST_TURN_RAD, _CLEAR * deviation)
-        any_clear |= coherence > _LEAST_COHERENCE and abs(np.angle(product)) > least
-        turn_rad.append(np.angle(product))
-    if not any_clear:
+def _turned(slot: CheckedSlot, by_port: list[BySymbol]) -> str | None:
+    dmrs, by_code = slot.link.dmrs, collections.defaultdict(list)
+    for h, *code in zip(by_port, dmrs.group, dmrs.cyclic_shift, strict=True):
+        by_code[*code].append(h)
+    if alone := [ports[0] for ports in by_code.values() if len(ports) == 1]:
+        found, ambiguity = list(map(_turn_of_lone_ports, np.concatenate(alone, axis=2))), ""
+    else:
+        shared = np.stack([ports[0] for ports in by_code.values()], axis=2)
+        on_array = shared.reshape(*shared.shape[:-1], *slot.y.shape[2:4], -1)
+        found, ambiguity = list(map(_turn_of_paired_ports, on_array)), ", or by pi more,"
+    turns = [
+        f"symbol {symbol} is turned by {turn_rad:+z.2f} rad"
+        for symbol, turn_rad in zip(slot.symbols[1::2], found, strict=True)
+        if turn_rad is not None
+    ]
+    if not turns:
         return None
-    turns = " and ".join(f"{turn:+z.2f}" for turn in turn_rad)
-    symbols = " and ".join(map(str, slot.symbols[1::2]))
     return (
-        f"symbol {symbols} is turned by {turns} rad against the one before, which mixes the ports. "
-        "If the phase compensation of TS 38.211, clause 5.4 is still in y, give each row's turn in "
+        f"{' and '.join(turns)}{ambiguity} against the one before, which mixes the ports. If the "
+        "phase compensation of TS 38.211, clause 5.4 is still in y, give each row's turn in "
         "symbol_phase_rad. Otherwise check port, and the users' frequency offsets."
     )
+
+
+def _turn_of_lone_ports(h: Complex[np.ndarray, "2 block antenna"]) -> float | None:
+    """Where no port is on the other time code, the second symbol is a copy of the first."""
+    product = np.vdot(*h)
+    coherence = abs(product) / (np.prod(np.linalg.norm(h, axis=(1, 2))) or np.inf)
+    if coherence < _LEAST_COHERENCE:
+        return None
+    # A neighbour's signal is alike on all antennas, so only the blocks count as independent.
+    deviation = np.sqrt(max(1 - coherence**2, 0) / (2 * h.shape[1])) / coherence
+    turn_rad = float(np.angle(product))
+    return turn_rad if abs(turn_rad) > max(_LEAST_TURN_RAD, _CLEAR * deviation) else None
+
+
+def _turn_of_paired_ports(h: Complex[np.ndarray, "2 pair block row column pol"]) -> float | None:
+    """Two users differ in delay or direction, so most bins hold one: a copy, or its negative."""
+    if math.prod(h.shape[3:5]) < _LEAST_ANTENNAS:
+        return None
+    in_delay, in_rows, in_columns = (np.hanning(size + 2)[1:-1] for size in h.shape[2:5])
+    window = np.multiply.outer(in_delay, np.outer(in_rows, in_columns))[..., None]
+    first, second = np.fft.fftn(h * window, axes=(2, 3, 4)).reshape(2, -1)
+    power = (abs(first) ** 2 + abs(second) ** 2) / 2
+    is_path = power > max(_PATH_OVER_FLOOR * np.quantile(power, 0.25), _PATH_SHARE * power.max())
+    if is_path.sum() < _LEAST_PATH_BINS:
+        return None
+    likeness = (second * first.conj())[is_path] / power[is_path]
+    turn_rad = float(np.angle(np.mean(likeness**2)) / 2)
+    along = (likeness * np.exp(-1j * turn_rad)).real
+    has_both_signs = min(np.mean(along > 0.5), np.mean(along < -0.5)) > _LEAST_OF_EACH_SIGN
+    is_clear = has_both_signs and np.mean(along**2) > _LEAST_ALIGNMENT
+    return turn_rad if is_clear and abs(turn_rad) > 2 * _LEAST_TURN_RAD else None
 
 
 def _jumps(
@@ -70,7 +113,7 @@ def _jumps(
     prb = dmrs.pilot_offsets[code_blocks(dmrs)] // SUBCARRIERS_PER_PRB
     found: dict[int, list[int]] = {}
     for port, h in zip(dmrs.ports, by_port, strict=True):
-        for step in _jumping_steps(by_antenna(np.moveaxis(h, 1, 0)[None])[0]):
+        for step in _jumping_steps(np.hstack(list(h))):
             if prb[step, 0] != prb[step + 1, -1]:
                 found.setdefault(slot.first_prb + int(prb[step + 1, -1]), []).append(port)
     if not found:
@@ -92,11 +135,15 @@ def _jumping_steps(h: Complex[np.ndarray, "block antenna"]) -> list[int]:
     # A late channel turns from block to block, which would hide a jump.
     turn = np.exp(1j * np.angle(np.vdot(h[:-1], h[1:])))
     steps, power = power_over_antennas(h[1:] - turn * h[:-1]), power_over_antennas(h)
-    large = np.flatnonzero(steps > _JUMP_SHARE * np.maximum(power[1:] + power[:-1], power.mean()) / 2)
+    large = np.flatnonzero(
+        steps > _JUMP_SHARE * np.maximum(power[1:] + power[:-1], power.mean()) / 2
+    )
 
     def usual(step: int) -> float:
         """The steps around it, but for the largest, which may be a jump too."""
-        around = np.delete(steps[max(0, step - _STEPS_AROUND) : step + _STEPS_AROUND + 1], min(step, _STEPS_AROUND))
+        around = np.delete(
+            steps[max(0, step - _STEPS_AROUND) : step + _STEPS_AROUND + 1], min(step, _STEPS_AROUND)
+        )
         return float(max(np.sort(around)[:-1].mean(), np.median(steps)))
 
     return [step for step in large.tolist() if steps[step] > _JUMP_OVER_STEPS * usual(step)]

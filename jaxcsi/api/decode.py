@@ -140,7 +140,7 @@ def decode_slot(
     reception = Reception(
         link=dataclasses.replace(received.link, dmrs=layout.dmrs),
         pusch=data.pusch,
-        y=received.whole_slot(),
+        y=received.whole_slot(),  # type: ignore[arg-type]
         h_hat=h,
         noise_var=float(on_pilots * layout.boost),  # type: ignore[arg-type]
         scsi=opened.detector_scsi,

@@ -9,6 +9,7 @@ from .api.estimate import estimate as estimate
 from .api.export import export_result as export_result
 from .api.figures import plot as plot
 from .api.figures import plot_database as plot_database
+from .api.figures import plot_map as plot_map
 from .api.function import sweep_function as sweep_function
 from .api.inspection import Inspection as Inspection
 from .api.inspection import inspect_file as inspect_file

@@ -15,6 +15,7 @@ from jaxcsi.io.database import as_database
 from jaxcsi.io.results import as_result
 from jaxcsi.io.write import check_output
 from jaxcsi.plots.database import draw_database
+from jaxcsi.plots.ground import draw_ground
 from jaxcsi.plots.results import draw_result
 from jaxcsi.plots.saving import FORMATS, save_figure
 from jaxcsi.plots.source import as_dataset
@@ -46,7 +47,8 @@ def plot(
             is drawn as its mean, with the interval over its coordinate ``drop``.
         out: A ``.png``, ``.pdf`` or ``.svg`` file to write.
         metric: A numeric variable such as ``nmse_db``, or a study's name for it such as ``nmse``.
-        x: The dimension along the horizontal axis, or another variable for a scatter plot.
+        x: The dimension along the horizontal axis, or another variable for a scatter plot. If
+            ``lines`` then leaves one numeric dimension, the points are joined along it.
         lines: The dimensions that get a curve for each value.
         panels: One or two dimensions that get a panel for each value; two are rows and columns.
         heatmap: The vertical axis of a heat map, which is drawn in place of curves.
@@ -85,6 +87,34 @@ def plot(
         size=size,
         ax=ax,
     )
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def plot_map(
+    result: xr.Dataset | FileName,
+    out: FileName | None = None,
+    *,
+    metric: str | None = None,
+    select: Mapping[str, Any] | None = None,
+) -> Figure:
+    """Draw each user's NMSE where the user stood, with the soundings marked.
+
+    Every point of the study gets a panel. Of generated channels one trial is drawn, since each
+    drop has a scene of its own.
+
+    Args:
+        result: A result with a metric of each user, such as ``nmse_by_user``, or its file.
+        out: A ``.png``, ``.pdf`` or ``.svg`` file to write.
+        metric: Another variable with the dimension ``user``.
+        select: For some dimensions, ``trial`` among them, the value or the values to keep.
+
+    Returns:
+        The Matplotlib figure.
+    """
+    path = None if out is None else check_output(out, FORMATS)
+    figure = draw_ground(as_result(result), metric, select or {})
     if path is not None:
         save_figure(figure, path)
     return figure

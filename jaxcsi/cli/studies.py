@@ -147,17 +147,29 @@ def generate(study: str, out: Path, drop: int, settings: Sequence[str], seed: in
 @click.option("--label", multiple=True, metavar="NAME=WORDS", help="Your words for a name.")
 @click.option("--title", help="In place of the study's; an empty one leaves no heading.")
 @click.option("--size", metavar="column|page|WxH", help="For a paper; width and height in inches.")
+@click.option("--map", "as_map", is_flag=True, help="Draw each user's value over the ground.")
 def plot(
-    result: Path, out: Path | None, select: Sequence[str], label: Sequence[str], **view: Any
+    result: Path,
+    out: Path | None,
+    select: Sequence[str],
+    label: Sequence[str],
+    as_map: bool,
+    **view: Any,
 ) -> None:
     """Draw the RESULT of a sweep or an evaluation."""
     from jaxcsi.api import figures
 
-    out = out or result.with_name(f"{result.stem}.png")
+    out = out or result.with_name(f"{result.stem}-map.png" if as_map else f"{result.stem}.png")
     for name in ("cdf", "rank"):
         view[name] = {"true": True, "false": False}.get(view[name], view[name])
     view |= {"select": parse_settings(select) or None, "labels": parse_labels(label)}
-    figures.plot(result, out, **view)
+    if as_map:
+        taken = {name: view.pop(name) for name in ("metric", "select")}
+        if any(view.values()):
+            raise click.UsageError("--map takes only --metric, --select and --out.")
+        figures.plot_map(result, out, **taken)
+    else:
+        figures.plot(result, out, **view)
     click.echo(f"Wrote {out}.")
 
 

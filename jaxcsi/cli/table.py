@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxcsi.api.required_snr import required_snr
+from jaxcsi.result.dataset import positions_of
 from jaxcsi.result.table import Row, dimension_across, table_rows
 
 _MAX_ROWS = 60
@@ -75,7 +76,7 @@ def _index(values: xr.DataArray, down: list[str], rows: list[Row]) -> pd.MultiIn
 def _labels(values: xr.DataArray, dim: str) -> pd.Index:
     """The text of each position. Zipped axes are joined, since one may repeat."""
     zipped = [str(n) for n, c in values.coords.items() if c.dims == (dim,) and n != dim]
-    names = [dim, *zipped]
+    names = [dim, *(name for name in zipped if name not in positions_of(values))]
     rows = zip(*(values[name].values.tolist() for name in names), strict=True)
     return pd.Index([" / ".join(map(_label, row)) for row in rows], name=" / ".join(names))
 

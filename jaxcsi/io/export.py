@@ -9,14 +9,15 @@ import scipy.io
 import xarray as xr
 
 from jaxcsi.errors import InputError
-from jaxcsi.result.dataset import without_settings
+from jaxcsi.result.dataset import positions_of, without_settings
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", re.ASCII | re.IGNORECASE)
 
 
 def as_csv(dataset: xr.Dataset) -> str:
     """A row for each point, with its coordinates, means and intervals."""
-    means = without_settings(dataset.drop_dims("trial", errors="ignore"))
+    of_soundings = [name for name in positions_of(dataset) if "sounding" in dataset[name].dims]
+    means = without_settings(dataset.drop_vars(of_soundings).drop_dims("trial", errors="ignore"))
     if not means.data_vars:
         raise InputError("the dataset has only per-trial values; export it as .mat.")
     table = (means if means.dims else means.expand_dims("point")).to_dataframe()

@@ -72,11 +72,12 @@ def draw_curves(view: View, panels: Sequence[tuple[Axes, Where]]) -> dict[str, A
     numeric = view.kind != "scatter" and is_numeric(coordinates_along(view.values, view.x)[0])
     curves = [list(_curves(view, where)) for _, where in panels]
     every = sorted((curve for panel in curves for curve in panel), key=lambda curve: curve.rank)
+    is_joined = numeric or (view.kind == "scatter" and view.values.sizes[view.x] > 1)
     legend: dict[str, Artist] = {}
     for curve in every:
         if curve.label:
             lone: dict[str, Any] = (
-                {} if numeric or not curve.style["marker"] else {"linestyle": "none"}
+                {} if is_joined or not curve.style["marker"] else {"linestyle": "none"}
             )
             legend[curve.label] = Line2D([], [], **curve.style | lone)
 
@@ -123,11 +124,14 @@ def _draw_panel(axes: Axes, curves: Sequence[Curve], view: View, numeric: bool) 
     elif view.against is not None:
         if 0 < _WIDE_RATIO * view.against.min() <= view.against.max():
             axes.set_xscale("log")
-            axes.xaxis.set_major_formatter("{x:g}")
+            axes.xaxis.set_major_formatter("{x:,.12g}")
             axes.tick_params(axis="x", which="minor", labelbottom=False)
         for curve in curves:
             assert curve.against is not None
-            _draw_points(axes, curve.against, curve, view)
+            if len(curve.against) > 1:
+                _draw_line(axes, curve.against, curve)
+            else:
+                _draw_points(axes, curve.against, curve, view)
     else:
         x = set_x_axis(axes, view.values, view.x, numeric)
         if numeric:

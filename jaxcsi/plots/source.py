@@ -11,7 +11,7 @@ import xarray as xr
 from jaxcsi.errors import InputError, InputWarning, choose
 from jaxcsi.metrics import METRICS
 from jaxcsi.plots.labels import RENAMED, value_text
-from jaxcsi.result.dataset import OF_METRIC, settings_of, summarised
+from jaxcsi.result.dataset import OF_METRIC, positions_of, settings_of, summarised
 from jaxcsi.result.error_rates import full_scale_of
 
 Names = str | Sequence[str] | None
@@ -102,6 +102,7 @@ def metric_data(dataset: xr.Dataset, variable: str, by_trial: bool) -> tuple[str
         variable: A metric, or its values by trial.
         by_trial: Give the values of single trials where there are any, and not their means.
     """
+    dataset = dataset.drop_vars(positions_of(dataset))
     if by_trial and f"{variable}_trials" in dataset:
         variable = f"{variable}_trials"
     values, metric = dataset[variable], variable.removesuffix("_trials")

@@ -116,6 +116,8 @@ def make_view(dataset: xr.Dataset, request: Request) -> View:
     if pooled:
         data = data.drop_vars([n for n, c in data.coords.items() if set(c.dims) & set(pooled)])
         data = data.stack({_SAMPLE: pooled}, create_index=False)
+    elif against and (along := _traced(data[against], dataset[against].dims, given)):
+        given["x"] = [along]
     elif against:
         data = data.expand_dims(_SAMPLE)
     if _SAMPLE in data.dims:
@@ -160,6 +162,16 @@ def _pooled(values: xr.DataArray, named: list[str], given: Mapping[str, list[str
             f"{values.name}_trials, or name the dimensions to pool: {', '.join(free)}."
         )
     return pooled
+
+
+def _traced(
+    against: xr.DataArray, its_dims: Sequence[object], given: Mapping[str, list[str]]
+) -> str | None:
+    """The one numeric dimension that the lines leave, along which a trade-off is then traced."""
+    taken = [name for names in given.values() for name in names]
+    rest = [str(dim) for dim, size in against.sizes.items() if size > 1 and dim not in taken]
+    is_traced = "lines" in given and len(rest) == 1 and rest[0] in its_dims
+    return rest[0] if is_traced and is_numeric(against[rest[0]]) else None
 
 
 def _place_set_ups(values: xr.DataArray, given: dict[str, list[str]]) -> None:

@@ -23,6 +23,8 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 _FIXED = {"role": "setting"}
 # The attribute of a dimension that a metric's function returns.
 OF_METRIC = {"role": "metric"}
+# The attribute of a coordinate that says where the users or the soundings were.
+POSITION = {"role": "position"}
 
 
 def build_dataset(
@@ -124,6 +126,11 @@ def without_settings(data: Labelled) -> Labelled:
 def settings_of(data: xr.Dataset | xr.DataArray) -> list[Hashable]:
     """The names of the scalar coordinates of what the study did not sweep."""
     return [n for n, c in data.coords.items() if not c.ndim and _FIXED.items() <= c.attrs.items()]
+
+
+def positions_of(data: xr.Dataset | xr.DataArray) -> list[Hashable]:
+    """The names of the coordinates that say where the users and the soundings were."""
+    return [name for name, coord in data.coords.items() if POSITION.items() <= coord.attrs.items()]
 
 
 def is_precise(dataset: xr.Dataset, plan: Plan) -> bool:

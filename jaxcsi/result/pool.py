@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxcsi.errors import InputError, InputWarning
-from jaxcsi.result.dataset import metric_names, summarised, trial_coords
+from jaxcsi.result.dataset import metric_names, positions_of, summarised, trial_coords
 
 # Keys of a study that change no value of a trial.
 _FREE_KEYS = ("seed", "title", "trials", "trials_per_drop", "plot")
@@ -54,6 +54,9 @@ def pooled(runs: Sequence[xr.Dataset]) -> xr.Dataset:
         f"one of {drop.max() + 1} independent units.",
     }
     coords = {n: c.variable for n, c in runs[0].coords.items() if "trial" not in c.dims}
+    for name in map(str, positions_of(runs[0])):
+        if all(name in run.coords and "trial" in run[name].dims for run in runs):
+            coords[name] = xr.Variable.concat([run[name].variable for run in runs], "trial")
     return xr.Dataset(variables, coords | trial_coords(drop), attrs)
 
 
@@ -101,6 +104,7 @@ def _doubt_of_code(first: xr.Dataset, other: xr.Dataset) -> str | None:
 
 
 def _description(run: xr.Dataset) -> dict[str, Any]:
+    run = run.drop_vars(positions_of(run))
     study = json.loads(run.attrs.get("study", "{}"))
     options = {
         f"{name} of {label}": value

@@ -24,6 +24,7 @@ from jaxcsi.run.cache import mending_cache
 from jaxcsi.run.cluster import connect
 from jaxcsi.run.engine import Engine
 from jaxcsi.run.jobs import StudyJobs, World
+from jaxcsi.run.positions import with_positions
 from jaxcsi.run.store import Store
 from jaxcsi.run.tasks import Jobs
 from jaxcsi.run.threads import managed_threads
@@ -165,6 +166,7 @@ def _labelled(
     study = {k: v for k, v in json.loads(dataset.attrs["study"]).items() if k not in unused_keys}
     # A coordinate would hide the attribute of the same name, such as the number of users in a file.
     dataset = dataset.drop_vars({*unused_keys, *attrs}.intersection(settings_of(dataset)))
+    dataset = with_positions(dataset, plan)
     dataset.attrs |= {**attrs, "study": json.dumps(study)}
     if plan.is_fixed:
         dataset.attrs["channels_digest"] = plan.source.identity

@@ -15,10 +15,14 @@ METRICS = ["nmse", "database_bytes", "unmapped_share"]
 
 def test_a_sweep_counts_the_cells_of_what_generate_writes_and_equals_the_pure_trial(quick):
     axes = {"map_soundings": [3, 12], "map": ["cells", "neighbours", Nearest]}
-    result = quick(**AREA, **axes, stored_paths=1, metrics=METRICS, trials=2).isel(trial=1)
+    result = quick(**AREA, **axes, stored_paths=1, metrics=[*METRICS, "nmse_by_user"], trials=2)
+    assert len(jaxcsi.plot_map(result, select={"trial": 1}).axes) == 6 + 1
+    result = result.isel(trial=1)
     setup = Setup(**POINT, map_soundings=12, map="neighbours", stored_paths=1)
     position_m = jaxcsi.generate(**POINT, map_soundings=12, drop=1).position_m
-    assert 4 < np.ptp(position_m[:, :2], axis=0).min() < np.ptp(position_m[:, 0]) + 4 < 12
+    assert 4 < np.ptp(position_m[:, 0]) < 8 and 4 < np.ptp(position_m[:, 1]) < 8
+    drawn_m = np.concatenate([result.sounding_y_m.sel(map_soundings=12), result.y_m])
+    np.testing.assert_allclose(drawn_m, position_m[:, 1], rtol=1e-6)
     cells = [tuple(cell) for cell in position_m[:, :2] // 2]
     for count in (3, 12):
         at = result.sel(map_soundings=count)
@@ -52,7 +56,7 @@ def test_recorded_channels_keep_their_users_and_count_those_left_out():
     x_m = np.array([1, 5, 9, 13, 1.5, 3, 13.5, 90])
     arrays = survey(np.stack([x_m, np.ones(8)], axis=1), 1)
     del arrays["noise_var"]
-    keys = {"estimator": Shrink, "scsi": Bins, "snr_db": 0, "soundings": 2, "users": 4}
+    keys = {"estimator": Shrink, "scsi": Bins, "snr_db": 0, "soundings": 2, "stored_paths": 1}
     keys |= {"map_soundings": [2, 4], "map": ["cells", "neighbours", Nearest], "trials": 1}
     with pytest.warns(InputWarning) as caught:
         result = jaxcsi.evaluate(arrays, metrics=[*METRICS, "nmse_by_user"], progress=False, **keys)
@@ -60,11 +64,16 @@ def test_recorded_channels_keep_their_users_and_count_those_left_out():
     said = "\n".join(str(each.message) for each in caught)
     assert "With 2 soundings and cells of 2 m, 3 of 4 users are in cells without" in said
     assert "With 4 soundings and cells of 2 m, 1 of 4 users are beyond the reach" in said
+    assert result.nmse_by_user_db.x_m.values.tolist() == x_m[4:].tolist()
+    np.testing.assert_array_equal(result.sounding_x_m, [[1, 5, np.nan, np.nan], x_m[:4]])
+    panel = jaxcsi.plot_map(result, select={"map": "cells"}).axes[0]
+    users, soundings = (dots.get_offsets()[:, 0] for dots in panel.collections)
+    errors = result.nmse_by_user_db.sel(map="cells", map_soundings=2).squeeze().values
+    assert users.tolist() == x_m[4:][np.argsort(errors)].tolist() and soundings.count() == 2
     first = {name: arrays[name][:4] for name in ("h", "position")}
     site = jaxcsi.build_database(arrays | first, method=Bins(), map="neighbours", soundings=2)
-    num_cells = len(site.database.cell_index)
-    paths = (result.database_bytes.sel(map_soundings=4, map="neighbours") / num_cells - 24) / 28
-    assert 1 <= paths <= 16
+    size = result.database_bytes.sel(map_soundings=4, map="neighbours")
+    assert size == len(site.database.cell_index) * (CELL_BYTES + PATH_BYTES)
     with pytest.raises(InputError, match="leaves none of the 8 positions"):
         jaxcsi.evaluate(arrays, map_soundings=8)
 

@@ -90,6 +90,8 @@ def is_array(value: object) -> bool:
 
 def is_weights(value: object) -> bool:
     """Whether ``value`` is an array, or a pytree of numbers with at least one array in it."""
+    if type(value) in (bool, int, float, str):  # most options are, and each call flattens them all
+        return False
     leaves = jax.tree.leaves(value)
     numeric = all(is_array(leaf) or isinstance(leaf, numbers.Number) for leaf in leaves)
     return numeric and any(map(is_array, leaves))

@@ -1,6 +1,7 @@
 """One received slot with its estimator and its users' SCSI, for ``estimate`` and ``decode``."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from jaxcsi.data.plausibility.pilots import pilot_doubts
 from jaxcsi.data.site import SiteDatabase
 from jaxcsi.data.slot import CheckedSlot
 from jaxcsi.errors import InputError, InputWarning
+from jaxcsi.estimators import ESTIMATORS
 from jaxcsi.estimators.base import Estimator
 from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.database import as_database
@@ -61,9 +63,7 @@ class OpenedSlot(NamedTuple):
         slot, ports = self.slot, np.array(self.slot.link.dmrs.ports)
         # A user's estimator may hold something for each user, in the order that it knows.
         order = np.argsort(ports) if is_built_in(self.estimator.instance) else np.arange(len(ports))
-        dmrs = dataclasses.replace(
-            with_standard_pilots(slot.link.dmrs), ports=ports[order].tolist()
-        )
+        dmrs = with_standard_pilots(slot.link.dmrs, tuple(ports[order].tolist()))
         link = dataclasses.replace(slot.link, dmrs=dmrs)
         receiver = Receiver(
             link, slot.first_symbols, self.estimator, self.aligns_timing, False, removes_offsets
@@ -93,6 +93,11 @@ class OpenedSlot(NamedTuple):
             warnings.warn(f"{label}: {message}", InputWarning, stacklevel=2)
 
 
+@functools.cache
+def _built_in(name: str) -> tuple[Method, str]:
+    return single_method("estimator", name, None)
+
+
 def open_slot(
     source: FileOrArrays,
     database: SiteDatabase | FileName | None,
@@ -101,7 +106,10 @@ def open_slot(
     detector: Method | None = None,
 ) -> OpenedSlot:
     """Read a slot, with its data if there is a detector, and look its users up."""
-    estimator, description = single_method("estimator", how.estimator, how.options)
+    if isinstance(how.estimator, str) and how.estimator in ESTIMATORS and not how.options:
+        estimator, description = _built_in(how.estimator)
+    else:
+        estimator, description = single_method("estimator", how.estimator, how.options)
     site = None if database is None else as_database(database)
     looks_up = site is not None and estimator.database != "unused"
     detector_reads = detector is not None and detector.database != "unused"

@@ -82,8 +82,8 @@ def _measure(slot: CheckedSlot) -> UserPowers:
     power, noise = port_powers(slot, dmrs)
     snapshots = slot.y[:, 0].size // dmrs.num_symbols
     error = noise / np.sqrt(len(code_blocks(dmrs)) * snapshots) + 1e-12
-    measured, covers = np.maximum(power, error), dmrs.covers
-    if np.any(power < _NEAR_LEAKAGE * power[covers.members].max(axis=1)[covers.of_user]):
+    measured, cover = np.maximum(power, error), dmrs.cover_labels
+    if np.any((cover[:, None] == cover) & (power[:, None] < _NEAR_LEAKAGE * power)):
         parted = parted_powers(slot, measured)
         measured = np.maximum(np.minimum(power, _MOST_WITH_LEAKAGE * parted), error)
     return UserPowers(measured, measured - 3 * error, measured + 3 * error)

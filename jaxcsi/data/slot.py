@@ -79,8 +79,7 @@ class CheckedSlot:
 
     def with_measured_noise(self) -> "CheckedSlot":
         """The slot with the noise variance that its DMRS shows."""
-        dmrs = with_standard_pilots(self.link.dmrs)
-        dmrs = dataclasses.replace(dmrs, ports=tuple(sorted(dmrs.ports)))
+        dmrs = with_standard_pilots(self.link.dmrs, tuple(sorted(self.link.dmrs.ports)))
         share = float(np.asarray(_measure_noise_var(dmrs, self.by_occasion(dmrs))))
         notes = (*self.notes, "The noise is measured on the DMRS.")
         return dataclasses.replace(self, noise_var=share * self.power, notes=notes)

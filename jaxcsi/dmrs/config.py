@@ -1,6 +1,7 @@
 """A DMRS allocation and the port tables (TS 38.211, clause 6.4.1.1.3)."""
 
 import dataclasses
+import functools
 import operator
 from typing import NamedTuple
 
@@ -125,7 +126,7 @@ class Dmrs:
     def time_code(self) -> Int[np.ndarray, "user symbol"]:
         """Each user's sign on each DMRS symbol, ``w_t``."""
         flipped = np.array(self.ports) // (2 * self.num_groups) % 2
-        return 1 - 2 * np.outer(flipped, np.arange(self.num_symbols))
+        return 1 - 2 * flipped[:, None] * np.arange(self.num_symbols)
 
     @property
     def cyclic_shift(self) -> Int[np.ndarray, " user"]:
@@ -149,10 +150,14 @@ class Dmrs:
         return 8 if self.dmrs_type == 1 else 4
 
     @property
+    def cover_labels(self) -> Int[np.ndarray, " user"]:
+        """A number for each user, equal for those that share a CDM group and a time code."""
+        return 2 * self.group + np.where(self.time_code[:, -1] < 0, 1, 0)
+
+    @property
     def covers(self) -> Covers:
         """Which users share a CDM group and a time code."""
-        labels = 2 * self.group + np.where(self.time_code[:, -1] < 0, 1, 0)
-        of_user = np.unique(labels, return_inverse=True)[1]
+        of_user = np.unique(self.cover_labels, return_inverse=True)[1]
         code_index = np.array([np.sum(of_user[:n] == cover) for n, cover in enumerate(of_user)])
         members = np.full((of_user.max() + 1, code_index.max() + 1), -1)
         members[of_user, code_index] = np.arange(self.num_users)
@@ -160,6 +165,7 @@ class Dmrs:
         return Covers(of_user, code_index, np.where(in_use, members, members[:, :1]), in_use)
 
 
+@functools.cache
 def allowed_ports(dmrs_type: int, num_symbols: int) -> tuple[int, ...]:
     """All ports of a DMRS type, the basic ones first."""
     block = 2 * (dmrs_type + 1)

@@ -43,16 +43,22 @@ def _seed(dmrs: Dmrs, group: int, symbol: int) -> int:
         group_term = group // 2
         if group == 1:
             n_id, n_scid = dmrs.low_papr_n_id, 1 - n_scid
-    time = SYMBOLS_PER_SLOT * dmrs.slot + dmrs.first_symbol + symbol + 1
+    time = SYMBOLS_PER_SLOT * dmrs.slot + symbol + 1
     return (2**17 * (time * (2 * n_id + 1) + group_term) + 2 * n_id + n_scid) % 2**31
 
 
-def pilot_grid(dmrs: Dmrs) -> Complex[np.ndarray, "symbol subcarrier"]:
-    """The unit-power QPSK pilot on each resource element, before any cover code."""
+def pilot_grid(
+    dmrs: Dmrs, first_symbol: int | None = None
+) -> Complex[np.ndarray, "symbol subcarrier"]:
+    """The unit-power QPSK pilot on each resource element, before any cover code.
+
+    With ``first_symbol``, those of the occasion that starts there.
+    """
+    first = dmrs.first_symbol if first_symbol is None else first_symbol
     skipped, offsets = dmrs.start_crb * dmrs.num_pilots // dmrs.num_prb, dmrs.pilot_offsets
     grid = np.empty((dmrs.num_symbols, dmrs.num_subcarriers), np.complex128)
     for symbol, group in itertools.product(range(dmrs.num_symbols), range(dmrs.num_groups)):
-        pilots = _pilots(_seed(dmrs, group, symbol), skipped, dmrs.num_pilots)
+        pilots = _pilots(_seed(dmrs, group, first + symbol), skipped, dmrs.num_pilots)
         grid[symbol, dmrs.dmrs_type * group + offsets] = pilots
     return grid
 

@@ -213,6 +213,8 @@ class Arrays:
     def with_fields(self, fields: Mapping[str, Any]) -> "Arrays":
         """These arrays with some added or replaced by values in memory."""
         given = {k: _from_memory(self.label, k, v) for k, v in fields.items() if v is not None}
+        if not given:
+            return self
         replaced = set(map(_plain, given))
         kept = {k: v for k, v in self._contents.items() if _plain(k) not in replaced}
         return Arrays(self.label, kept | given, self.path)

@@ -81,17 +81,21 @@ def load_slot(
         if check:
             arrays.warn_of_misspelt(("y", *_FIELDS))
         band = slice(SUBCARRIERS_PER_PRB * prbs.start, SUBCARRIERS_PER_PRB * prbs.stop)
-        y = grid.arrange(stored)[rows, band]
+        whole = grid.arrange(stored)[:, band]
+        y = whole[rows]
         power = float(np.vdot(y, y).real) / y.size
         check_power(grid.variable.label, power, noise_var if check else None)
         if not y.imag.any():
             raise InputError(f"{grid.variable.label} is real; save the complex received values.")
-        grid = grid.with_elements(y, check=False)
-        whole, boost = grid.arrange(stored)[:, band], _read_boost(arrays, dmrs)
+        # Only a flat axis of antennas or of real parts is judged by the values.
+        is_judged = grid.has("antenna") or grid.has("complex")
+        grid = grid.with_elements(y if is_judged else y[:1, :1], check=False)
+        if grid.places is not None:
+            whole = grid.arrange(stored)[:, band]
         if "symbol_phase_rad" in arrays:
             phase_rad = read_symbol_phases(arrays, len(whole))
             whole = (whole.T * np.exp(-1j * phase_rad)).T
-        y, data = whole[rows], None
+        y, boost, data = whole[rows], _read_boost(arrays, dmrs), None
         if with_data:
             data = read_data(arrays, dmrs, tuple(occasions[:, 0].tolist()), whole)
     if check and (doubt := copied_or_dead(y.reshape(1, -1, *y.shape[2:]))):
@@ -193,7 +197,9 @@ def _read_dmrs(arrays: Arrays, prbs: range, occasions: np.ndarray) -> Dmrs:
     given |= {"first_symbol": int(occasions[0, 0]), "num_symbols": occasions.shape[1]}
     try:
         dmrs = Dmrs(ports=tuple(ports.tolist()), num_prb=len(prbs), **given)
-        return dataclasses.replace(dmrs, start_crb=dmrs.start_crb + prbs.start)
+        return (
+            dataclasses.replace(dmrs, start_crb=dmrs.start_crb + prbs.start) if prbs.start else dmrs
+        )
     except InputError as error:
         hint = ""
         if "does not exist" in str(error):

@@ -4,7 +4,7 @@ Before and after the estimator, two polarisations are one array with twice the r
 after the first's. So offsets, noise, detection and metrics need not know of them.
 """
 
-import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,25 +17,34 @@ ReceivedDmrs = Complex[Array, "occasion polarisation symbol subcarrier row colum
 Estimates = Complex[Array, "occasion polarisation user subcarrier row column"]
 
 
-def with_standard_pilots(dmrs: Dmrs) -> Dmrs:
-    """The same ports on the same elements, with the pilots of slot 0 and identity 0.
+def with_standard_pilots(dmrs: Dmrs, ports: tuple[int, ...] | None = None) -> Dmrs:
+    """The same elements with the pilots of slot 0 and identity 0, and the ports in a given order.
 
     A slot that is turned to these needs no program of its own.
     """
     # Only the codes of Release 18 on type 1 depend on where the allocation starts.
     counts_blocks = dmrs.dmrs_type == 1 and (dmrs.cyclic_shift % 2).any()
-    start_crb = dmrs.start_crb % 2 if counts_blocks else 0
-    return dataclasses.replace(
-        dmrs, slot=0, n_id=0, n_scid=0, start_crb=start_crb, low_papr_n_id=None
+    return _kept_dmrs(
+        ports=ports or dmrs.ports,
+        num_prb=dmrs.num_prb,
+        dmrs_type=dmrs.dmrs_type,
+        num_symbols=dmrs.num_symbols,
+        first_symbol=dmrs.first_symbol,
+        start_crb=dmrs.start_crb % 2 if counts_blocks else 0,
     )
 
 
+_kept_dmrs = functools.lru_cache(maxsize=64)(Dmrs)
+
+
+@functools.lru_cache(maxsize=64)
 def occasion_pilots(
     dmrs: Dmrs, occasion_symbols: tuple[int, ...]
 ) -> Complex[np.ndarray, "occasion symbol subcarrier"]:
-    """The pilots of each occasion, of which ``dmrs`` is the first."""
-    each = (dataclasses.replace(dmrs, ports=(0,), first_symbol=first) for first in occasion_symbols)
-    return np.array(list(map(pilot_grid, each)))
+    """The pilots of each occasion, of which ``dmrs`` is the first. They are kept, so read-only."""
+    pilots = np.array([pilot_grid(dmrs, first) for first in occasion_symbols])
+    pilots.flags.writeable = False
+    return pilots
 
 
 def turn_to_first_occasion(
@@ -45,7 +54,10 @@ def turn_to_first_occasion(
 
     Turning a sample by a known phase changes no statistic, and one ``Link`` then serves them all.
     """
-    turn = pilot_grid(target or dmrs) * occasion_pilots(dmrs, occasion_symbols).conj()
+    turn = (
+        occasion_pilots(target or dmrs, occasion_symbols[:1])
+        * occasion_pilots(dmrs, occasion_symbols).conj()
+    )
     return turn[:, None, :, :, None, None]
 
 

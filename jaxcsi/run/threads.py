@@ -84,6 +84,12 @@ def managed_threads() -> Iterator[None]:
     Two pools on the same cores spin against each other, and can triple the time.
     """
     size_pool()
-    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
-    with threadpoolctl.threadpool_limits(1, user_api="blas"):
+    with _blas_pools().limit(limits=1):
         yield
+
+
+@functools.cache
+def _blas_pools() -> threadpoolctl.ThreadpoolController:
+    """Found once, since that takes longer than a small slot's estimate."""
+    importlib.import_module("scipy.linalg")  # JAX's LAPACK, which must be loaded to be limited
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")

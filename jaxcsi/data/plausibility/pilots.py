@@ -19,6 +19,7 @@ from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.dmrs.sequence import pilot_grid
 from jaxcsi.errors import InputError
 from jaxcsi.paths import Paths
+from jaxcsi.receiver.occasions import occasion_pilots
 
 Symbol = Complex[np.ndarray, "subcarrier antenna"]
 
@@ -165,8 +166,22 @@ def port_powers(slot: CheckedSlot, dmrs: Dmrs) -> tuple[Float[np.ndarray, " user
     Returns:
         Those powers and the noise's, as shares of ``slot.power``.
     """
-    power = np.array([power_over_antennas(each).mean() for each in _despread(slot, dmrs)])
-    noise = slot.noise_var / slot.power / (dmrs.num_symbols * code_blocks(dmrs).shape[1])
+    blocks, group, pilots = (
+        code_blocks(dmrs),
+        dmrs.group,
+        occasion_pilots(slot.link.dmrs, slot.first_symbols),
+    )
+    y = by_antenna(slot.y).reshape(*pilots.shape, -1)
+    # Each block has the first one's code but for a phase, so one Gram matrix serves a CDM group.
+    code = dmrs.time_code[:, :, None] * dmrs.frequency_code[:, None, blocks[0]]
+    code, power = code.reshape(len(code), -1), np.zeros(dmrs.num_users)
+    for each in set(group.tolist()):
+        where, own = dmrs.dmrs_type * each + dmrs.pilot_offsets[blocks.T], code[group == each]
+        values = np.moveaxis(y[:, :, where] * pilots[:, :, where, None].conj(), 0, 2)
+        values = values.reshape(code.shape[1], -1)
+        gram = values @ values.conj().T / (values.size * len(values) * slot.power)
+        power[group == each] = np.sum((own.conj() @ gram) * own, axis=1).real
+    noise = slot.noise_var / slot.power / code.shape[1]
     return np.maximum(power - noise, 0), noise
 
 

@@ -19,7 +19,7 @@ from jaxcsi.run.budget import budget_of, fit
 from jaxcsi.run.cluster import Cluster
 from jaxcsi.run.code import changed_methods, library_digest
 from jaxcsi.run.devices import local_hardware
-from jaxcsi.run.resume import Checkpoint, Restorer, subject_of
+from jaxcsi.run.resume import Checkpoint, Restorer
 from jaxcsi.run.stopping import FIRST_CHECK_UNITS, finished_jobs, stop_checks
 from jaxcsi.run.store import Store
 from jaxcsi.run.tasks import Jobs, Piece, Task, Work, group_by, run_task
@@ -153,7 +153,7 @@ class Engine:
         here = Store.of(self.plan, run_task(task, self.work, traces))
         there = RowValues.of(Store.of(self.plan, reply.pieces))
         jobs = self.plan.job_of_row[there.rows]
-        labels = np.array([subject_of(self.work.jobs, job).label for job in jobs])
+        labels = np.array([self.work.jobs.subject(job).label for job in jobs])
         if disagreeing(there, there.done, here, labels).any():
             raise InputError(
                 f"the worker {reply.worker} computes other numbers than this process. Its copy of "

@@ -20,7 +20,7 @@ from jaxcsi.run.graph import Graph
 from jaxcsi.run.tasks import Output, Simulate, Task, group_by
 from jaxcsi.study.function_plan import Experiment, FunctionPlan
 from jaxcsi.study.jobs import ChannelSource, Job, Scene
-from jaxcsi.study.methods import metric_method
+from jaxcsi.study.methods import is_built_in, metric_method
 from jaxcsi.trial.configuration import Configuration, Detection
 from jaxcsi.trial.drop import Drop
 from jaxcsi.trial.keys import Stream, key_of
@@ -64,6 +64,14 @@ class StudyJobs:
 
     def methods(self, job: int) -> Sequence[Method]:
         return self.jobs[job].methods
+
+    def subject(self, job: int) -> Method:
+        """A user's own detector, or else the estimator, or else what comes before the metric."""
+        setup, methods = self.jobs[job].setup, self.methods(job)
+        detector = setup.detection.detector
+        if detector is not None and not is_built_in(detector.instance):
+            return detector
+        return setup.estimator or methods[max(0, len(methods) - 2)]
 
     def open(self, task: Task, seed: np.uint32, graph: Graph) -> Simulate:
         scenes = [self.jobs[number].scene for number in task.jobs[:, 0]]
@@ -144,7 +152,10 @@ class FunctionJobs:
         return self.jobs[job]
 
     def methods(self, job: int) -> Sequence[Method]:
-        return [self.jobs[job].experiment]
+        return [self.subject(job)]
+
+    def subject(self, job: int) -> Method:
+        return self.jobs[job].experiment
 
     def open(self, task: Task, seed: np.uint32, graph: Graph) -> Simulate:
         def simulate(

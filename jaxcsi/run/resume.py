@@ -23,7 +23,7 @@ from jaxcsi.result.record import WAYS_OUT, Record
 from jaxcsi.run.agreement import DROPS_TO_CHECK, RowValues, disagreeing, finite, probes_of
 from jaxcsi.run.code import OPAQUE, changed_methods, has_other_weights
 from jaxcsi.run.store import Store
-from jaxcsi.run.tasks import Jobs, Work, group_by
+from jaxcsi.run.tasks import Work, group_by
 from jaxcsi.study.plan import Plan
 
 # Computes the wanted (job, trial) pairs into a store of their own.
@@ -60,12 +60,6 @@ def find_stored(path: Path, store: Store) -> list[Checkpoint]:
 def is_whole(found: Sequence[Checkpoint], plan: Plan) -> bool:
     """Whether one record has all that a plan asks for, so that no cluster is needed."""
     return any(stored.record.value.size == plan.first_row[-1] * plan.trials for stored in found)
-
-
-def subject_of(jobs: Jobs, job: int) -> Method:
-    """What a job is about: its estimator or, without one, its source, scenario or metric."""
-    methods = jobs.methods(job)
-    return methods[max(0, len(methods) - 2)]
 
 
 class Restorer:
@@ -139,7 +133,7 @@ class Restorer:
         probes = probes_of(table, self.stride, counts_only) & np.reshape(unsure, (-1, 1))
         wanted = np.zeros(self.store.jobs_done.shape, bool)
         np.logical_or.at(wanted, jobs, probes)
-        subjects = [subject_of(self.jobs, job) for job in jobs]
+        subjects = [self.jobs.subject(job) for job in jobs]
         labels = np.array([subject.label for subject in subjects])
         differs = disagreeing(table, probes, self.compute(wanted), labels)
 
@@ -209,7 +203,7 @@ class Restorer:
         for rows in group_by(range(len(keys)), lambda row: probes[row].tobytes()):
             tree = scipy.spatial.KDTree(finite(fresh.values[:, probes[rows[0]]]))
             table.rows[rows] = tree.query(finite(values[rows][:, probes[rows[0]]]))[1]
-        labels = [subject_of(self.jobs, job).label for job in self.plan.job_of_row[table.rows]]
+        labels = [self.jobs.subject(job).label for job in self.plan.job_of_row[table.rows]]
         if disagreeing(table, probes, fresh, np.array(labels)).any():
             record, where = alike[-1]
             changes = "; ".join(_lost_settings(record.study, self.plan.description)[:3])

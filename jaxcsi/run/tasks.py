@@ -58,6 +58,9 @@ class Jobs(Protocol):
     def methods(self, job: int) -> Sequence[Method]:
         """Every method that takes part in a job, in the order of the trial."""
 
+    def subject(self, job: int) -> Method:
+        """The method to name, and to compute again, if a job's numbers have changed."""
+
     def open(self, task: Task, seed: np.uint32, graph: Graph) -> Simulate:
         """What adds the trials of a task's drops to ``graph``."""
 

@@ -18,6 +18,7 @@ from jaxcsi._tracing import full_precision
 from jaxcsi.dmrs.config import Dmrs
 from jaxcsi.dmrs.despread import code_blocks, despread_frequency
 from jaxcsi.estimators.base import Channels, Received, Scalar, SlotChannels, SlotReceived
+from jaxcsi.estimators.beams.noise import relative_noise
 from jaxcsi.estimators.periodogram import periodogram
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
@@ -70,11 +71,21 @@ def _mixed(matrix: Float[np.ndarray, "new old"], x: Array) -> Array:
     return sum(rest, first)
 
 
-def snapshot_shares(
+def noise_and_shares(
     dmrs: Dmrs,
     y_beam: Complex[Array, "snapshot cover beam pilot"],
     noise_var: Scalar,
-    relative_noise: Float[Array, "cover beam"],
+    measure_interference: bool = True,
+) -> tuple[Float[Array, "cover beam"], Shares]:
+    """Each beam's noise over ``noise_var``, and each user's share in each snapshot."""
+    noise = jnp.ones(y_beam.shape[1:3], y_beam.real.dtype)
+    if measure_interference:
+        noise = relative_noise(dmrs, y_beam, noise_var)
+    return noise, _shares(dmrs, y_beam * jax.lax.rsqrt(noise)[..., None], noise_var)
+
+
+def _shares(
+    dmrs: Dmrs, y_beam: Complex[Array, "snapshot cover beam pilot"], noise_var: Scalar
 ) -> Shares:
     """Each user's power in each snapshot, over its mean in all.
 
@@ -86,8 +97,7 @@ def snapshot_shares(
     count = len(y_beam)
     if count == 1:
         return jnp.ones((1, dmrs.num_users), y_beam.real.dtype)
-    white = y_beam * jax.lax.rsqrt(relative_noise)[..., None]
-    blocks = jnp.moveaxis(despread_frequency(dmrs, white.transpose(1, 3, 0, 2)), 1, -1)
+    blocks = jnp.moveaxis(despread_frequency(dmrs, y_beam.transpose(1, 3, 0, 2)), 1, -1)
     size, length = code_blocks(dmrs).shape
     power = periodogram(blocks, np.arange(size), size).reshape(dmrs.num_users, count, -1)
     least = (

@@ -14,7 +14,6 @@ from jaxcsi.dmrs.despread import despread_time
 from jaxcsi.estimators.base import DatabaseUse, Scalar
 from jaxcsi.estimators.baselines.antenna_stage import shrink_directions, white_probes
 from jaxcsi.estimators.beams.delay_grid import grid_size, pilot_comb, to_spectrum
-from jaxcsi.estimators.beams.noise import relative_noise
 from jaxcsi.estimators.beams.wiener import to_channels
 from jaxcsi.estimators.pooling import (
     Estimates,
@@ -22,7 +21,7 @@ from jaxcsi.estimators.pooling import (
     SlotEstimator,
     Snapshots,
     learning_weights,
-    snapshot_shares,
+    noise_and_shares,
 )
 from jaxcsi.estimators.prior import as_unit, code_turn, sum_over_covers
 from jaxcsi.estimators.profile import CYCLIC_PREFIX, DelayProfile, generic_profile
@@ -120,7 +119,7 @@ def _shares(
 ) -> Shares:
     """Each user's share in each snapshot, which DFT beams show more clearly than antennas."""
     y_beam = jnp.fft.fft2(y_ls, norm="ortho").reshape(*y_ls.shape[:3], -1).mT
-    return snapshot_shares(dmrs, y_beam, noise_var, relative_noise(dmrs, y_beam, noise_var))
+    return noise_and_shares(dmrs, y_beam, noise_var)[1]
 
 
 def _likeliest_profiles(

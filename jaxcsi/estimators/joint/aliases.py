@@ -62,25 +62,35 @@ def over_aliases(spectrum: Spectrum) -> Spectrum:
 
 @full_precision
 def resolve_aliases(
-    evidence: Evidence, pooled: Spectrum, known: Scalar, parts: Float[Array, "part delay"]
+    evidence: Evidence,
+    prior: Float[Array, "beam delay"],
+    known: Scalar,
+    parts: Float[Array, "part delay"],
 ) -> Evidence:
     """The evidence with its power moved to the mean of the explanations.
 
     Args:
         evidence: What learning found.
-        pooled: The prior, as a mean over the beams.
+        prior: The spectrum before the slot.
         known: The share of that which lies on paths of the database.
         parts: The cover's spectrum if all its users had one exponential profile of ``SPREADS``.
     """
     gamma = evidence.gamma.reshape(_PERIOD, -1)
     in_beam = (evidence.gamma * evidence.seen).reshape(-1, *gamma.shape)
     fitted = _fitted_profile(gamma.sum(axis=0), parts)
-    prior = known * pooled + (1 - known + _BESIDE_DATABASE * known) * fitted
+    # The database vouches for a path by its power in the beams in which the slot shows that path.
+    seen = evidence.seen + jnp.finfo(gamma.dtype).eps
+    in_those_beams = jnp.sum(prior * seen, axis=0) / seen.sum(axis=0)
+    expected = known * in_those_beams + (1 - known + _BESIDE_DATABASE * known) * fitted
     moves = jnp.asarray(_moves(), gamma.dtype)
-    surprise = _TAIL * jnp.log1p(moves @ gamma / (_SCALE * prior.reshape(gamma.shape))).sum(axis=1)
-    learned = jnp.full_like(gamma[:1], np.log(_LEARNED_ODDS))
+    surprise = _TAIL * jnp.log1p(moves @ gamma / (_SCALE * expected.reshape(gamma.shape))).sum(
+        axis=1
+    )
+    learned = jnp.full_like(gamma[:1], jnp.log(_LEARNED_ODDS))
     log_odds = jnp.vstack([_log_likelihood(gamma, in_beam), learned]) - surprise
-    chance = jax.nn.softmax(_with_shared_delays(log_odds, gamma), axis=0)
+    # A database has already said in part which delays the users share.
+    shared = (1 - known / 2) * _gain_of_shared_delays(log_odds, gamma)
+    chance = jax.nn.softmax(log_odds + jnp.where(_IS_SHARED[:, None], shared, 0), axis=0)
     move = jnp.tensordot(moves, chance, (0, 0))
 
     def moved(power: Float[Array, "*beam alias delay"]) -> Float[Array, "*beam delay"]:
@@ -121,10 +131,8 @@ def _log_likelihood(
     return _DRAWS_PER_BEAM / (overlap + _LEAST_OVERLAP) * jnp.log(incoherence)
 
 
-def _with_shared_delays(
-    log_odds: Float[Array, "explanation delay"], gamma: ByAlias
-) -> Float[Array, "explanation delay"]:
-    """Favour opposite aliases in a cover that has more of them than chance would give.
+def _gain_of_shared_delays(log_odds: Float[Array, "explanation delay"], gamma: ByAlias) -> Scalar:
+    """The log-odds that opposite aliases gain in a cover that has more of them than chance gives.
 
     Users near one another see the same scatterers. Squaring the ratio of the odds stands for two
     steps of expectation maximisation.
@@ -132,8 +140,7 @@ def _with_shared_delays(
     amplitude = jnp.sqrt(gamma.sum(axis=0))
     counts = jax.nn.softmax(log_odds, axis=0) @ (amplitude / amplitude.sum()) + 1e-4
     odds = counts[_IS_SHARED].sum() / counts[~_IS_SHARED].sum()
-    gain = 2 * jnp.log(jnp.maximum(odds / _CHANCE_MEETING, 1))
-    return log_odds + jnp.where(_IS_SHARED[:, None], gain, 0)
+    return 2 * jnp.log(jnp.maximum(odds / _CHANCE_MEETING, 1))
 
 
 def _fitted_profile(total: Float[Array, " set"], parts: Float[Array, "part delay"]) -> Spectrum:

@@ -17,7 +17,6 @@ from jaxcsi.estimators.beams.basis import (
     row_covariance,
     symmetric_vertical,
 )
-from jaxcsi.estimators.beams.noise import relative_noise
 from jaxcsi.estimators.beams.wiener import filter_snapshots
 from jaxcsi.estimators.joint.aliases import SPREADS, over_aliases, resolve_aliases
 from jaxcsi.estimators.joint.beam_paths import beam_paths
@@ -34,7 +33,7 @@ from jaxcsi.estimators.pooling import (
     SlotEstimator,
     Snapshots,
     learning_weights,
-    snapshot_shares,
+    noise_and_shares,
 )
 from jaxcsi.estimators.prior import Index, as_unit, sum_over_cover, sum_over_covers
 from jaxcsi.estimators.profile import exponential_spectra, generic_profile
@@ -77,6 +76,14 @@ class Start(NamedTuple):
     in_beam: Float[Array, "cover beam"]
     known: Float[Array, " cover"]
     noise_var: Scalar
+
+
+class _CoverPilots(NamedTuple):
+    """A cover's pilots, their mean noise, and each beam's noise over that mean."""
+
+    y: Complex[Array, "snapshot beam pilot"]
+    noise_var: Scalar
+    noise: Float[Array, " beam"]
 
 
 @settings
@@ -138,29 +145,19 @@ class SaAdaptive(SlotEstimator):
         scale = as_unit(per_user * squared_magnitude(y_ls).mean(), state.noise_var)
         beams = _beams(link, state, y_ls * jax.lax.rsqrt(scale))
         y_beam = jax.vmap(lambda y: into_beams(link, beams, y))(y)
-        pilots, noise_var = (
-            y_beam * jax.lax.rsqrt(scale),
-            (state.noise_var / scale).astype(scale.dtype),
-        )
+        pilots = y_beam * jax.lax.rsqrt(scale)
+        noise_var = (state.noise_var / scale).astype(scale.dtype)
 
-        noise = jnp.ones(y_beam.shape[1:3], scale.dtype)
-        if self.measure_interference:
-            noise = relative_noise(dmrs, pilots, noise_var)
-        shares = snapshot_shares(dmrs, pilots, noise_var, noise)
+        noise, shares = noise_and_shares(dmrs, pilots, noise_var, self.measure_interference)
         weights, in_mix = learning_weights(dmrs, shares)
         # Quiet beams tell best how far the received power is from the prior's.
         excess = squared_magnitude(pilots).mean(axis=(0, 3)) / noise - noise_var
         signal = jnp.maximum(excess.sum() / (state.in_beam / noise).sum(), _LEAST_SIGNAL)
-        level = signal * in_mix
+        weighted = pilots * jnp.sqrt(weights)[..., None, None]
 
         def learn(cover: Index) -> tuple[Spectra, Spectrum]:
-            """In beams that are scaled to the same noise, of snapshots scaled by their weights."""
-            gain = 1 / noise[cover, :, None]
-            prior = gain * sum_over_cover(
-                link, lambda user: level[user] * (state.trusted[user] + state.doubted[user]), cover
-            )
-            y = pilots[:, cover] * jnp.sqrt(weights[:, cover, None, None] * gain)
-            return self._learn(link, state, cover, prior, level.mean(), noise_var, noise[cover], y)
+            pilots = _CoverPilots(weighted[:, cover], noise_var, noise[cover])
+            return self._learn(link, state, cover, signal * in_mix, pilots)
 
         learned, kept = map_items(learn, jnp.arange(len(y_ls)))
 
@@ -176,16 +173,24 @@ class SaAdaptive(SlotEstimator):
         link: Link,
         state: Start,
         cover: Index,
-        prior: Spectra,
-        level: Scalar,
-        noise_var: Scalar,
-        noise: Float[Array, " beam"],
-        y: Complex[Array, "snapshot beam pilot"],
+        level: Float[Array, " user"],
+        pilots: _CoverPilots,
     ) -> tuple[Spectra, Spectrum]:
-        """The factors on a cover's whole prior and on its trusted part."""
+        """The factors on a cover's whole prior and on its trusted part.
+
+        ``level`` is each user's power in the pilots over that in the prior.
+        """
+
+        def of_user(user: Index) -> Spectra:
+            return level[user] * (state.trusted[user] + state.doubted[user])
+
+        # Beams that are scaled to the same noise can share one covariance.
+        gain = 1 / pilots.noise[:, None]
+        y, prior = jnp.sqrt(gain) * pilots.y, gain * sum_over_cover(link, of_user, cover)
         dmrs, pooled, known = link.dmrs, prior.mean(axis=0), state.known[cover]
-        user_power = level * jnp.mean(1 / noise)
-        noise_var = jnp.maximum(noise_var, user_power / _MAX_LEARNING_SNR)
+        user_power = level.mean() * gain.mean()
+        noise_var = jnp.maximum(pilots.noise_var, user_power / _MAX_LEARNING_SNR)
+
         start, plausible = pooled, _CONCENTRATION * (pooled + user_power * state.generic[cover])
         in_pairs = dmrs.dmrs_type == 2  # single pilots cannot tell aliases apart at all
         if in_pairs:
@@ -193,9 +198,9 @@ class SaAdaptive(SlotEstimator):
             start += _START_ON_ALIASES * (1 - known) * over_aliases(pooled)
             plausible += over_aliases(plausible)
         evidence = relearn(dmrs, start, plausible, noise_var, y, updates_for(self.rounds))
-        evidence = evidence._replace(seen=with_neighbours(link.array, evidence.seen, noise))
+        evidence = evidence._replace(seen=with_neighbours(link.array, evidence.seen, pilots.noise))
         if in_pairs:
-            evidence = resolve_aliases(evidence, pooled, known, state.parts[cover])
+            evidence = resolve_aliases(evidence, prior, known, state.parts[cover])
 
         on_path = noise_var / dmrs.num_pilots
         learned = share_out(prior, known, evidence, leaning(y, noise_var), on_path)

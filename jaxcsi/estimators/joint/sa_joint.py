@@ -10,10 +10,9 @@ from jaxcsi._tracing import settings
 from jaxcsi.estimators.base import DatabaseUse, Scalar
 from jaxcsi.estimators.beams.basis import Beams, into_beams
 from jaxcsi.estimators.beams.delay_grid import grid_size, to_spectrum
-from jaxcsi.estimators.beams.noise import relative_noise
 from jaxcsi.estimators.beams.wiener import filter_snapshots
 from jaxcsi.estimators.joint.beam_paths import BeamPaths, beam_paths
-from jaxcsi.estimators.pooling import Estimates, SlotEstimator, Snapshots, snapshot_shares
+from jaxcsi.estimators.pooling import Estimates, SlotEstimator, Snapshots, noise_and_shares
 from jaxcsi.estimators.prior import code_turn
 from jaxcsi.link import Link
 from jaxcsi.programs.batching import map_items
@@ -76,10 +75,9 @@ class SaJoint(SlotEstimator):
     def _filter(self, link: Link, state: BeamPrior, y: Snapshots) -> Estimates:
         y_beam = jax.vmap(lambda y: into_beams(link, state.beams, y))(y)
         at_unit_power = y_beam * jax.lax.rsqrt(state.power)
-        noise = jnp.ones(y_beam.shape[1:3], y_beam.real.dtype)
-        if self.measure_interference:
-            noise = relative_noise(link.dmrs, at_unit_power, state.noise_var)
-        shares = snapshot_shares(link.dmrs, at_unit_power, state.noise_var, noise)
+        noise, shares = noise_and_shares(
+            link.dmrs, at_unit_power, state.noise_var, self.measure_interference
+        )
         return filter_snapshots(
             link,
             state.beams,

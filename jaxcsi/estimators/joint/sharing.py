@@ -33,7 +33,7 @@ _CLUSTER_STEPS = 3
 # The database's weight at a delay where the slot shows just the power that it foresaw.
 _CONFIRMED_WEIGHT = 0.5
 # The slot tells nothing of a cluster whose power is below this many of its standard errors.
-_DETECTION = 3.0
+_DETECTION = 1.5
 
 
 def share_out(

@@ -61,7 +61,7 @@ class Neural:
     Attributes:
         width: Features of each beam and delay inside the network.
         blocks: Residual blocks. Each sees twice as far along the delays as the one before.
-        steps: Updates by Adam.
+        steps: Updates by Adam. The default keeps a study short; longer training gains 1 dB or so.
         learning_rate: The peak of its schedule.
         training_trials: How many trials a study passes to :meth:`fit`.
         seed: Decides the first weights and the order of the examples.

@@ -34,6 +34,12 @@ def modulate(bits: Bool[Array, "*batch bit"]) -> Complex[Array, "*batch"]:
     return jax.lax.complex(_level(signs[::2]), _level(signs[1::2]))
 
 
+def mean_symbols(llr: Float[Array, "*batch bit"]) -> Complex[Array, "*batch"]:
+    """The mean of :func:`modulate` over independent bits, since a level is linear in each sign."""
+    signs = list(jnp.unstack(jnp.tanh(llr / 2), axis=-1))
+    return jax.lax.complex(_level(signs[::2]), _level(signs[1::2]))
+
+
 def demap(
     x_hat: Complex[Array, "*batch"], noise_var: Float[Array, "*batch"], bits_per_symbol: int
 ) -> Float[Array, "*batch bit"]:

@@ -149,12 +149,26 @@ class SharedChannel:
         Returns:
             The symbols ``(data_symbol, port, subcarrier)``, with zeros where the DMRS lies.
         """
-        check_axes("coded", coded, user=self.num_users, coded=self.num_coded_bits)
+        return self._mapped(qam.modulate, "coded", coded)
+
+    def mean_symbols(self, llr: Llrs) -> Symbols:
+        """The soft mapper.
+
+        Args:
+            llr: What is believed of the coded bits, such as :meth:`decode_softly` returns.
+
+        Returns:
+            The mean of :meth:`modulate` for independent bits.
+        """
+        return self._mapped(qam.mean_symbols, "llr", llr)
+
+    def _mapped(self, mapper: Callable[[Array], Array], name: str, coded: Array) -> Symbols:
+        check_axes(name, coded, user=self.num_users, coded=self.num_coded_bits)
 
         def modulate(block: TransportBlock, coded: Array) -> Array:
             # Symbols go to the layers in turn.
             shape = len(coded), -1, self.layers, block.bits_per_symbol
-            return qam.modulate(coded[:, : block.num_coded_bits].reshape(shape)).swapaxes(1, 2)
+            return mapper(coded[:, : block.num_coded_bits].reshape(shape)).swapaxes(1, 2)
 
         return self._on_grid(self._by_scheme(modulate, coded).reshape(-1, len(self._elements)))
 

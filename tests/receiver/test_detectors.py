@@ -1,6 +1,8 @@
 """The detectors on hand-made slots, against dense NumPy in double precision."""
 
 import dataclasses
+import functools
+import itertools
 
 import jax
 import numpy as np
@@ -17,10 +19,12 @@ from jaxcsi import (
     SharedChannel,
     Sic,
     SlotLayout,
+    modulate,
 )
 from jaxcsi.dmrs.transmit import resource_grid
 from jaxcsi.programs.batching import tuned_for
 from jaxcsi.receiver.detectors import cancel_in_rounds
+from jaxcsi.receiver.soft_pilots import corrected_channel
 
 ANTENNAS = 8
 DMRS = Dmrs(ports=(0, 1, 2), num_prb=5, num_symbols=1)
@@ -46,7 +50,8 @@ def jitted(function):
 
 
 irc, mmse, send = jitted(Irc()), jitted(Mmse()), jitted(SharedChannel.send)
-sic = jitted(lambda slot: cancel_in_rounds(Sic(), slot))
+sic = jitted(lambda slot: cancel_in_rounds(Sic(soft_pilots=False), slot))
+soft_sic = jitted(lambda slot: cancel_in_rounds(Sic(), slot))
 demap, decode = jitted(SharedChannel.demap), jitted(SharedChannel.decode)
 
 
@@ -142,6 +147,43 @@ def test_sic_is_dense_cancellation_and_saves_the_user_that_irc_loses():
     assert saved >= 2
 
 
+def test_soft_pilots_are_ridge_regression_on_the_mean_symbols():
+    rng, (slot, sent) = np.random.default_rng(0), received(0, 0.1)
+    h = (slot.h_hat + 0.3 * gaussian(rng, 3, 1, ANTENNAS)).astype("c8")
+    llr = np.where(sent.coded, -6, 6) + rng.normal(0, 2, sent.coded.shape).astype("f4")
+    x, y = jitted(SharedChannel.mean_symbols)(PUSCH, llr), slot.y_data
+    labels = np.array(list(itertools.product([0, 1], repeat=4)))
+    chance = np.prod(1 / (1 + np.exp((2 * labels - 1) * llr[1, :4])), axis=1)
+    assert x[0, 1, 0] == pytest.approx(chance @ np.asarray(modulate(labels)), abs=1e-5)
+
+    places = [np.argwhere(MASK[:9] & (np.arange(60) // 12 == prb)).T for prb in range(5)]
+    pilots = [x[symbol, :, k].astype(complex) for symbol, k in places]
+    left = y - np.einsum("pka,spk->ska", h[0], x)
+    residuals = [left[symbol, k] for symbol, k in places]
+    noise_var, energy = np.mean(np.abs(residuals) ** 2), np.sum(np.abs(pilots) ** 2, axis=1)
+    matched = np.mean(abs(np.conj(pilots).mT @ residuals) ** 2, axis=(0, 2))
+    prior = np.diag((matched - noise_var * energy.mean(0)) / np.mean(energy**2, axis=0))
+    errors = [
+        prior @ p.conj().T @ np.linalg.solve(p @ prior @ p.conj().T + noise_var * np.eye(len(p)), r)
+        for p, r in zip(pilots, residuals, strict=True)
+    ]
+    corrected = jitted(functools.partial(corrected_channel, LAYOUT))(h, y, x)
+    np.testing.assert_allclose(corrected, h + np.repeat(errors, 12, 0).swapaxes(0, 1), atol=1e-4)
+    assert np.mean(abs(corrected - slot.h_hat) ** 2) < 0.1 * 0.3**2
+
+
+def test_soft_pilots_save_users_whose_estimates_are_poor():
+    rng, right = np.random.default_rng(1), np.zeros(2, int)
+    for seed in range(8):
+        slot, sent = received(seed, 0.3, alike=0.85)
+        wrong = (slot.h_hat + 0.45 * gaussian(rng, 3, 1, ANTENNAS)).astype("c8")
+        for number, detect in enumerate((sic, soft_sic)):
+            _, bits, crc_ok = detect(dataclasses.replace(slot, h_hat=wrong))
+            np.testing.assert_array_equal(bits[crc_ok], sent.payload[crc_ok])
+            right[number] += crc_ok.sum()
+    assert right[1] > right[0]
+
+
 def information(detect, **scene):
     """The mean mutual information of the QPSK users' bits and their LLRs."""
     losses = []
@@ -163,9 +205,9 @@ def test_irc_costs_under_a_fifth_of_a_decibel_in_white_noise_and_rejects_a_neigh
 def test_a_slot_without_noise_decodes_and_one_of_nan_fails():
     slot, sent = received(0, 0.0)
     slot = dataclasses.replace(slot, noise_var=np.float32(1e-9))
-    llr, bits, crc_ok = sic(slot)
+    llr, bits, crc_ok = soft_sic(slot)
     assert np.isfinite(llr).all() and crc_ok.all() and (bits == sent.payload).all()
-    assert not sic(dataclasses.replace(slot, h_hat=np.nan * slot.h_hat)).crc_ok.any()
+    assert not soft_sic(dataclasses.replace(slot, h_hat=np.nan * slot.h_hat)).crc_ok.any()
 
 
 def test_cancellation_lowers_for_cuda_and_tpu_at_full_precision():

@@ -71,13 +71,13 @@ def test_a_detector_that_returns_no_llrs_is_refused(quick):
 
 def test_simulate_and_the_stages_equal_the_sweep_with_all_that_is_measured(quick):
     keys = DATA | {"additional_position": 1, "measure_noise": True, "frequency_offset_hz": 900.0}
-    keys |= {"estimator": "trivial", "snr_db": 10.0, "detector": "irc", "trials": 1}
+    keys |= {"estimator": "trivial", "snr_db": 10.0, "detector": Mmse, "trials": 1}
     swept = quick(**keys)
     point = {key: value for key, value in (QUICK | keys).items() if key != "trials"}
     setup = Setup(**point)
     channels = jaxcsi.user_channels(setup)
     h_hat = jaxcsi.receive_slot(setup, None, jaxcsi.send_slot(setup, channels))
-    whole = jax.jit(lambda setup: {n: jaxcsi.simulate(setup)[n] for n in ["ber"]})(setup)
+    whole = jaxcsi.simulate(setup)
     staged = jaxcsi.score_slot(setup, channels, h_hat)
     assert staged["nmse_db"] == pytest.approx(swept.nmse_db.item(), abs=1e-3)
     for ber in (whole["ber"], staged["ber"]):

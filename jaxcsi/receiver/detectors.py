@@ -1,5 +1,6 @@
 """The built-in detectors, by the names that studies and commands use."""
 
+import dataclasses
 import math
 from typing import ClassVar, NamedTuple
 
@@ -80,7 +81,7 @@ class Sic:
 
     A block whose CRC holds is encoded again from its decoded bits, and subtracted with its
     estimated channel. The other users are detected again, with a new covariance. That goes on until
-    all blocks hold or a round adds none. A user's LLRs are those of its last round.
+    all blocks hold or no more are added. A user's LLRs are those of its last round.
 
     Attributes:
         rounds: The most rounds after the first.
@@ -123,7 +124,7 @@ class _Round(NamedTuple):
 def cancel_in_rounds(sic: Sic, slot: Reception) -> Detected:
     """The LLRs of :class:`Sic`, with the bits that it has decoded from them anyway."""
     # No derivative passes a decision, and JAX cannot reverse a loop of unknown length.
-    slot = jax.lax.stop_gradient(slot)
+    slot = jax.lax.stop_gradient(dataclasses.replace(slot, h_hat=slot.h_hat.astype(slot.y.dtype)))
     pusch, layout, patience = slot.pusch, slot.pusch.layout, 2 if sic.soft_pilots else 1
 
     def without_known(last: _Round) -> tuple[Channel, Received]:

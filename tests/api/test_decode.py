@@ -5,11 +5,12 @@ import dataclasses
 import hashlib
 import re
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from jaxcsi import Dmrs, InputError, InputWarning, TransportBlock, decode, modulate
+from jaxcsi import Dmrs, InputError, InputWarning, Mmse, TransportBlock, decode, modulate
 from jaxcsi.cli import main
 from jaxcsi.dmrs.transmit import resource_grid
 
@@ -127,3 +128,18 @@ def test_real_slots_match_their_digests_without_a_noise_variance(shared):
         assert matches == crc_ok[0]
         right += matches
     assert len(rows) == 16 and right >= 15
+
+
+def test_an_own_detector_gets_both_polarisations_and_the_pilots_that_y_holds(sent):
+    def from_pilots(slot):
+        """MMSE, if the estimate explains the received pilots, and else nothing."""
+        symbols = slot.pusch.layout.dmrs_symbols.ravel()
+        left = slot.y[symbols] - (slot.h_hat[symbols] * slot.pilots[..., None]).sum(1)
+        fits = (abs(left[:, ::2]) ** 2).mean() < 2 * slot.noise_var
+        assert slot.scsi.total_power.shape == (2,) and slot.y.shape == (14, 96, 8)
+        return jnp.where(fits, Mmse()(slot), 0)
+
+    y = np.stack([sent[0]["y"], 1j * sent[0]["y"][..., ::-1]], axis=-1)
+    slot = sent[0] | {"y": y, "noise_var": 1e-6 * NOISE_VAR}
+    bits, crc_ok = decode(slot, estimator="trivial", detector=from_pilots)
+    assert crc_ok.all() and all(map(np.array_equal, bits, sent[1]))

@@ -5,6 +5,7 @@ import contextlib
 import dataclasses
 import functools
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, Unpack
 
@@ -15,8 +16,8 @@ from jaxcsi.api._options import single_method
 from jaxcsi.api._site_learning import SiteRecipe, learn_site
 from jaxcsi.data.site import SiteDatabase, weights_of
 from jaxcsi.database.maps import CELLS, NEIGHBOURS, OWN, Map
-from jaxcsi.database.update import folded
-from jaxcsi.errors import InputError
+from jaxcsi.database.update import folded, level_change_db
+from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import FileName, FileOrArrays
 from jaxcsi.io.database import as_database, save_database
 from jaxcsi.io.lock import exclusive
@@ -31,6 +32,9 @@ from jaxcsi.study.methods import is_method
 from jaxcsi.study.values import checked, field_value, plain
 
 Arguments = ParamSpec("Arguments")
+
+# More than fading and shadows are likely to change the median cell by.
+_OTHER_UNITS_DB = 10.0
 
 
 def _taking_a_count(build: Callable[Arguments, SiteDatabase]) -> Callable[Arguments, SiteDatabase]:
@@ -162,9 +166,16 @@ def update_database(
         with open_soundings(soundings, Reading.parse(reading), fields) as opened:
             _check_fit(opened, old)
             new = learn_site(opened, recipe, progress)
+        if keep and abs(change_db := level_change_db(old.database, new.database)) > _OTHER_UNITS_DB:
+            message = (
+                f"{opened.label}: these differ from the database by {change_db:+.0f} dB in the "
+                "same cells; unless the site has changed so much, check their units and gain."
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
         table, weight, count = folded(
             (old.database, keep * weights_of(old), old.num_soundings),
             (new.database, weights_of(new), new.num_soundings),
+            in_decibels=new.map == NEIGHBOURS,
         )
         site = dataclasses.replace(
             new,

@@ -115,7 +115,10 @@ def _spread(profile: Float[Array, " delay"]) -> Float[Array, ""]:
 
 
 def widened(scsi: Scsi, novel: Float[Array, ""], spread_s: Float[Array, ""]) -> Scsi:
-    """An entry of the same power, of which the share ``novel`` may lie anywhere in the spread."""
+    """An entry of the same power, whose delays are as uncertain as the share ``novel`` is large.
+
+    If all power is new, a path may lie anywhere in the profile, which is twice its RMS spread wide.
+    """
     total, dtype = scsi.total_power, scsi.diffuse_power.dtype
     scsi = _without_noise_paths(scsi)
     in_paths = scsi.paths.power.sum()
@@ -123,7 +126,9 @@ def widened(scsi: Scsi, novel: Float[Array, ""], spread_s: Float[Array, ""]) -> 
     diffuse = jnp.where(in_paths > 0, diffuse, total).astype(dtype)
     return scsi.scaled((total - diffuse) / jnp.where(in_paths > 0, in_paths, 1))._replace(
         diffuse_power=diffuse,
-        delay_jitter_s=amplitude(scsi.delay_jitter_s**2 + novel * spread_s**2).astype(dtype),
+        delay_jitter_s=amplitude(scsi.delay_jitter_s**2 + (2 * novel * spread_s) ** 2).astype(
+            dtype
+        ),
     )
 
 

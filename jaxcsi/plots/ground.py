@@ -52,7 +52,8 @@ def draw_ground(dataset: xr.Dataset, metric: str | None, select: Mapping[str, An
     columns = min(shape[-1] if shape else 1, 4)
     rows = -(-int(np.prod(shape)) // columns)
     figure = new_figure(figsize=(_PANEL_IN * columns + _COLOUR_BAR_IN, _PANEL_IN * rows))
-    norm, panels, legend = Normalize(finite.min(), finite.max()), [], {}
+    norm, legend = Normalize(finite.min(), finite.max()), {}
+    panels: list[Axes] = []
     for index in np.ndindex(*shape):
         where = dict(zip(dims, index, strict=True))
         axes = figure.add_subplot(rows, columns, len(panels) + 1)
@@ -60,7 +61,8 @@ def draw_ground(dataset: xr.Dataset, metric: str | None, select: Mapping[str, An
         dots = _draw_users(axes, at[values.name], norm)
         if "sounding_x_m" in at.coords:
             legend["Sounding"] = _draw_soundings(axes, at)
-        dress(axes, describe(values, where).replace(", ", ",\n", len(dims) // 3), "x (m)", "y (m)")
+        title = ",\n".join(describe(values, {dim: n}) for dim, n in where.items())
+        dress(axes, title, "x (m)", "y (m)")
         panels.append(axes)
     add_colour_bar(dots, panels, label)
     single = {str(dim): 0 for dim, size in values.sizes.items() if size == 1 and dim != "user"}

@@ -123,6 +123,14 @@ def test_an_update_weighs_old_and_new_by_their_soundings_and_keep(keep):
     np.testing.assert_allclose(powers, [[share, 1 - share], [1, 0], [0, 1]], atol=0.01)
 
 
+def test_with_neighbours_a_strong_old_entry_fades_like_any_other():
+    old = build(survey(ALONG_M[:4], 2, 10.0), map="neighbours", soundings=4)
+    with pytest.warns(InputWarning, match="differ from the database by -20 dB"):
+        entry = update(old, survey(ALONG_M[:4], 9), keep=0.25).look_up([3, 1])
+    assert by_bin(entry)[2] / entry.paths.power.sum() == pytest.approx(0.2, abs=0.01)
+    assert entry.total_power == pytest.approx(100**0.2, rel=0.02)
+
+
 def test_an_update_that_fails_leaves_the_file_as_it_was(tmp_path):
     path = tmp_path / "site.nc"
     build(STREET, out=path)

@@ -45,6 +45,15 @@ def test_users_of_one_cell_share_its_entry():
     assert power.any() and (power == power[0]).all()
 
 
+def test_positions_follow_their_trials_when_runs_are_pooled_or_exported(quick, tmp_path):
+    keys = AREA | {"estimator": "trivial", "map_soundings": 3, "metrics": "nmse_by_user"}
+    runs = [quick(**keys, trials=2, seed=seed) for seed in (0, 1)]
+    pooled = jaxcsi.pool_results(runs)
+    np.testing.assert_array_equal(pooled.x_m, np.hstack([run.x_m for run in runs]))
+    jaxcsi.export_result(pooled, tmp_path / "r.csv")
+    assert len((tmp_path / "r.csv").read_text().splitlines()) == 1 + QUICK["users"]
+
+
 def test_only_the_users_cells_are_sounded_and_learned(quick, stage_calls):
     quick(**AREA | {"area_m": 1000}, map_soundings=5000, stored_paths=[1, 2], trials=1)
     assert stage_calls["learn_cells"] == stage_calls["draw_at"] == 1

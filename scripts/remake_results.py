@@ -29,6 +29,13 @@ _RAY_TRACED = [
     *("--array", "4x16", "--trials", "1", "--snr-db", "0,15,30", "--set", "soundings=5"),
     *("--estimators", "trivial,lmmse,sa-bce,sa-joint,sa-adaptive"),
 ]
+_CITY = [
+    *("--array", "4x8", "--trials", "1", "--snr-db", "15", "--soundings", "6"),
+    *("--estimators", "lmmse,sa-joint,sa-adaptive", "--set", "scsi=vstd,none"),
+    *("--set", "num_prb=24", "--set", "sounding_subcarriers=120", "--set", "map=cells,neighbours"),
+    *("--set", "map_soundings=10,45,600", "--set", "options.vstd.max_paths=40"),
+    *("--set", "metrics=nmse,mean_nmse,nmse_by_user,database_bytes,unmapped_share"),
+]
 
 
 def commands(channels: Path | None) -> dict[str, list[str]]:
@@ -43,6 +50,8 @@ def commands(channels: Path | None) -> dict[str, list[str]]:
             made[file.stem] = ["evaluate", str(file), *_EVALUATE]
         for folder in sorted(channels.glob("ray-traced/wisecom-*")):
             made[folder.name] = ["evaluate", str(folder), *_RAY_TRACED]
+        for folder in channels.glob("city/area_paths"):
+            made["city-map"] = ["evaluate", str(folder), *_CITY]
     return made
 
 

@@ -61,3 +61,9 @@ def test_in_the_stored_study_timing_offsets_of_200_ns_cost_little():
     aligned = nmse.sel(estimator=["sa-bce", "sa-joint"]).isel(align_timing=0)
     loss = aligned.sel(timing_offset_ns=[50, 100, 200]) - aligned.sel(timing_offset_ns=0)
     assert (loss <= 0.7).all()
+
+
+def test_in_the_stored_studies_neighbours_is_ahead_of_cells_at_every_density():
+    for name in ("map-density", "city-map"):
+        nmse = jaxcsi.load_result(ROOT / f"results/{name}.nc").nmse_db.sel(estimator="sa-joint")
+        assert (nmse.sel(map="neighbours") - nmse.sel(map="cells")).max() < 0

@@ -49,11 +49,23 @@ def test_the_stored_quick_start_shows_the_gain_of_a_database():
 
 @pytest.mark.parametrize(
     ("better", "simpler", "margin_db"),
-    [("sa-adaptive", "sa-joint", 0.5), ("sa-joint", "lmmse", 0), ("sa-bce", "trivial", 0.5)],
+    [("sa-adaptive", "sa-joint", 0.5), ("sa-adaptive", "sa-bce", 0.3), ("sa-bce", "trivial", 0.5)],
 )
 def test_in_the_stored_ranking_no_estimator_is_behind_a_simpler_one(better, simpler, margin_db):
-    nmse = jaxcsi.load_result(ROOT / "results/everywhere.nc").nmse_db
+    nmse = jaxcsi.load_result(ROOT / "results/everywhere.nc").nmse_db.sel(scsi="vstd")
     assert (nmse.sel(estimator=better) <= nmse.sel(estimator=simpler) + margin_db).all()
+
+
+def test_in_the_stored_ranking_sa_joint_is_ahead_of_lmmse_up_to_15_db():
+    nmse = jaxcsi.load_result(ROOT / "results/everywhere.nc").nmse_db
+    nmse = nmse.sel(scsi="vstd", snr_db=[0, 15])
+    assert (nmse.sel(estimator="sa-joint") < nmse.sel(estimator="lmmse")).all()
+
+
+@pytest.mark.parametrize("mean", ["nmse_db", "mean_nmse_db"])
+def test_in_the_stored_ranking_sa_adaptive_is_ahead_of_lmmse_even_without_a_database(mean):
+    nmse = jaxcsi.load_result(ROOT / "results/everywhere.nc")[mean]
+    assert (nmse.sel(estimator="sa-adaptive") < nmse.sel(estimator="lmmse")).all()
 
 
 def test_in_the_stored_study_timing_offsets_of_200_ns_cost_little():

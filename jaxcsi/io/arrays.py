@@ -290,7 +290,8 @@ def open_arrays(source: FileOrArrays, label: str = "the arrays") -> Iterator[Arr
             kind = type(source).__name__
             raise InputError(f"{label} is a {kind}; give a file name or a dict of named arrays.")
         if "format_version" in arrays:
-            latest = DATABASE_FORMAT_VERSION if "cell_index" in arrays else FORMAT_VERSION
+            is_database = "cell_index" in arrays or "diffuse_power" in arrays
+            latest = DATABASE_FORMAT_VERSION if is_database else FORMAT_VERSION
             check_format_version(arrays.label, arrays.scalar("format_version"), latest)
         yield arrays
 

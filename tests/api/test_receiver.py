@@ -85,7 +85,7 @@ def test_the_file_keeps_every_field(tmp_path, site):
     jax.tree.map(np.testing.assert_array_equal, loaded.database, site.database)
     assert str(loaded) == str(site) and "max_paths=8" in loaded.method
     with xr.open_dataset(tmp_path / "site.nc") as bare:
-        assert bare.delay_s.dims == ("cell", "path") and bare.method == site.method
+        assert bare.delay_s.dims == ("path",) and bare.method == site.method
 
 
 def test_estimates_open_without_jaxcsi(tmp_path, site, reference):

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxcsi._tracing import check_range, settings
 from jaxcsi.dmrs.despread import despread_time
@@ -63,6 +63,7 @@ class Start(NamedTuple):
         doubted: What each user has in every beam besides, in case the database is wrong.
         generic: The generic profiles of each cover's users.
         parts: The same for each exponential profile of ``aliases.SPREADS``.
+        complete: Whether the database has paths for every user of each cover.
         in_beam: Each cover's power in each beam.
         known: The share of each cover's power that lies on paths of the database.
         noise_var: The noise on a pilot, at the slot's own scale.
@@ -73,6 +74,7 @@ class Start(NamedTuple):
     doubted: Float[Array, "user 1 delay"]
     generic: Float[Array, "cover delay"]
     parts: Float[Array, "cover part delay"]
+    complete: Bool[Array, " cover"]
     in_beam: Float[Array, "cover beam"]
     known: Float[Array, " cover"]
     noise_var: Scalar
@@ -135,7 +137,8 @@ class SaAdaptive(SlotEstimator):
         # Rounding must not take this outside the range of a share.
         known = jnp.minimum(on_paths / in_beam.mean(axis=1), 1)
         pilot_noise = noise_var / dmrs.num_symbols
-        return Start(beams, trusted, doubted, generic, parts, in_beam, known, pilot_noise)
+        complete = (paths.path_power > 0)[dmrs.covers.members].all(axis=1)
+        return Start(beams, trusted, doubted, generic, parts, complete, in_beam, known, pilot_noise)
 
     def _filter(self, link: Link, state: Start, y: Snapshots) -> Estimates:
         dmrs, y_ls = link.dmrs, jax.vmap(lambda y: despread_time(link.dmrs, y), out_axes=1)(y)
@@ -200,7 +203,9 @@ class SaAdaptive(SlotEstimator):
         evidence = relearn(dmrs, start, plausible, noise_var, y, updates_for(self.rounds))
         evidence = evidence._replace(seen=with_neighbours(link.array, evidence.seen, pilots.noise))
         if in_pairs:
-            evidence = resolve_aliases(evidence, prior, known, state.parts[cover])
+            # The generic profile of a user without paths would vouch for any late path.
+            vouching = jnp.where(state.complete[cover], known, 0)
+            evidence = resolve_aliases(evidence, prior, vouching, state.parts[cover])
 
         on_path = noise_var / dmrs.num_pilots
         learned = share_out(prior, known, evidence, leaning(y, noise_var), on_path)

@@ -27,7 +27,7 @@ toc_object_entries_show_parents = "hide"
 
 # The first section with a prefix of its module takes a name, so a new name needs no line here.
 SECTIONS = {
-    "One trial, and your own function": ("api.stages", "api.function", "study.setup"),
+    "One trial, and your own function": ("api.stages", "api.function", "study.setup", "trial"),
     "Studies": ("api.studies", "api.trials", "api.timing", "api.check", "study", "io.study", "run"),
     "Results and figures": (
         *("api.analysis", "api.required_snr", "api.figures", "api.export", "io.results"),
@@ -35,8 +35,9 @@ SECTIONS = {
     "Your own files": ("api", "io", "data"),
     "The link and its pilots": ("link", "paths", "dmrs", "pusch"),
     "Channels": ("channel",),
-    "Statistical CSI": ("scsi",),
+    "Statistical CSI": ("scsi", "database"),
     "Estimators": ("estimators", "_tracing"),
+    "Detectors": ("receiver",),
     "Metrics": ("metrics",),
     "Errors": ("errors",),
 }

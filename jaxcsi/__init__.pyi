@@ -14,7 +14,6 @@ from .api.function import sweep_function as sweep_function
 from .api.inspection import Inspection as Inspection
 from .api.inspection import inspect_file as inspect_file
 from .api.required_snr import snr_at_bler as snr_at_bler
-from .api.stages import UserChannels as UserChannels
 from .api.stages import look_up_scsi as look_up_scsi
 from .api.stages import receive_slot as receive_slot
 from .api.stages import score_slot as score_slot
@@ -101,3 +100,4 @@ from .scsi.somp import Somp as Somp
 from .scsi.vstd import Vstd as Vstd
 from .study.setup import Setup as Setup
 from .study.study import Study as Study
+from .trial.single import UserChannels as UserChannels

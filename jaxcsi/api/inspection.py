@@ -160,9 +160,9 @@ def _read(
         return _read_slot(source, reading, fields)
     if kind == "soundings":
         with open_soundings(source, reading, fields) as checked:
-            lit = np.flatnonzero(checked.power)
-            farthest = lit[np.abs(checked.position_m[lit, :2]).max(axis=1).argmax()]
-            index = np.union1d(sample_index(lit), farthest)
+            with_power = np.flatnonzero(checked.power)
+            farthest = with_power[np.abs(checked.position_m[with_power, :2]).max(axis=1).argmax()]
+            index = np.union1d(sample_index(with_power), farthest)
             sample = ChannelSet(
                 position_m=checked.position_m[index],
                 h=checked.rows(index),

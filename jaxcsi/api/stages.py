@@ -1,25 +1,23 @@
 """One trial as a pure function, and its stages, from which a user can write another trial."""
 
 import operator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Complex, Float
+from jaxtyping import Array, ArrayLike
 
-from jaxcsi._shapes import check_axes
 from jaxcsi.errors import InputError
-from jaxcsi.link import Link
 from jaxcsi.metrics.base import Metric
-from jaxcsi.paths import Paths
 from jaxcsi.programs.method import Method
 from jaxcsi.receiver.estimation import Entries
-from jaxcsi.receiver.occasions import ReceivedDmrs, join_polarisations
+from jaxcsi.receiver.occasions import ReceivedDmrs
 from jaxcsi.run.compiled import compiled
 from jaxcsi.scsi.records import Soundings
 from jaxcsi.study.methods import metric_method
 from jaxcsi.study.setup import Setup, methods_of, point_of
+from jaxcsi.trial import single
 from jaxcsi.trial.configuration import (
     NONE,
     Configuration,
@@ -27,40 +25,16 @@ from jaxcsi.trial.configuration import (
     source_or_map,
     stages_after,
 )
-from jaxcsi.trial.data import score_data
-from jaxcsi.trial.drop import DropChannels, Offsets, channels_of, with_offsets
 from jaxcsi.trial.fields import Stage
 from jaxcsi.trial.generated import GeneratedDrop, GeneratedScene, is_moving
 from jaxcsi.trial.keys import NEIGHBOUR_INDEX
-from jaxcsi.trial.scores import Scores, score_occasions
-from jaxcsi.trial.simulate import simulate_database, simulate_trials
-from jaxcsi.trial.slot import SentDmrs, noise_of, received_dmrs, send_dmrs
-from jaxcsi.trial.survey import look_up, no_paths, noise_var_at, true_scsi
+from jaxcsi.trial.scores import Scores
+from jaxcsi.trial.single import OccasionEstimates, UserChannels
+from jaxcsi.trial.survey import look_up, no_paths, noise_var_at
 
-ByUser = Complex[Array, "user #symbol subcarrier row column"]
-OccasionEstimates = Complex[Array, "occasion user subcarrier row column"]
 # Stand-ins that ask for what the database holds, whatever the set-up's estimator takes.
 _TAKES_SCSI = Method("", "", None, is_constant=True)
 _TAKES_SOUNDINGS = Method("", "", type("Raw", (), {"database": "soundings"}), is_constant=True)
-
-
-class UserChannels(NamedTuple):
-    """The true channels of a drop. Every array has the user first, so they are easy to reorder.
-
-    Attributes:
-        position_m: Where each user really is.
-        paths: Its true paths.
-        h: Its channel ``(user, symbol, subcarrier, row, column)`` in the DMRS symbols, or in one
-            if nothing moves. A second polarisation's rows follow the first's.
-        h_in_slot: The same in all 14 symbols, if a metric needs them.
-        neighbours: The channels of a neighbouring cell's users, if there is one.
-    """
-
-    position_m: Float[Array, "user xyz"]
-    paths: Paths
-    h: ByUser
-    h_in_slot: ByUser | None
-    neighbours: ByUser | None
 
 
 def simulate(setup: Setup, trial: ArrayLike = 0) -> dict[str, Array]:
@@ -91,7 +65,9 @@ def simulate(setup: Setup, trial: ArrayLike = 0) -> dict[str, Array]:
     for unused, metrics in groups.items():
         asked = tuple(map(metric_method, metrics.values()))
         configuration = _configuration(setup, unused)
-        scores = compiled(_simulate, drop, configuration, asked)(noise_var_at(setup.snr_db), number)
+        scores = compiled(single.whole_trial, drop, configuration, asked)(
+            noise_var_at(setup.snr_db), number
+        )
         results |= _as_variables(metrics, scores)
     return results
 
@@ -107,7 +83,7 @@ def user_channels(setup: Setup, trial: ArrayLike = 0) -> UserChannels:
     """
     whole_slot = any(metric.needs_whole_slot for metric in setup.metrics)
     drop, _ = _drop_of(setup, trial)
-    return compiled(_user_channels, drop, _without_receiver(setup), whole_slot)()
+    return compiled(single.true_channels, drop, _without_receiver(setup), whole_slot)()
 
 
 def sound_cells(setup: Setup, trial: ArrayLike = 0) -> Soundings:
@@ -147,7 +123,7 @@ def send_slot(setup: Setup, channels: UserChannels, trial: ArrayLike = 0) -> Rec
         occasion has the pilots of the first, and any boost is divided out.
     """
     drop, number = _drop_of(setup, trial)
-    send = compiled(_send_slot, _without_receiver(setup))
+    send = compiled(single.sent_slot, _without_receiver(setup))
     return send(channels, noise_var_at(setup.snr_db), drop.seed, number)
 
 
@@ -165,7 +141,7 @@ def receive_slot(setup: Setup, scsi: Entries, y: ReceivedDmrs) -> OccasionEstima
     configuration = _configuration(setup)
     if methods_of(setup)["estimator"].database == "unused":
         scsi = no_paths((setup.link.dmrs.num_users,))
-    return compiled(_receive_slot, configuration)(scsi, y, noise_var_at(setup.snr_db))
+    return compiled(single.estimated_channels, configuration)(scsi, y, noise_var_at(setup.snr_db))
 
 
 def score_slot(
@@ -186,7 +162,7 @@ def score_slot(
     asked = tuple(map(metric_method, metrics.values()))
     source, detector = _source(setup), _detector(setup)
     configuration = configuration_at(point_of(setup), setup.link, None, source, detector=detector)
-    score = compiled(_score_slot, drop, configuration._replace(database=NONE), asked)
+    score = compiled(single.slot_scores, drop, configuration._replace(database=NONE), asked)
     return _as_variables(metrics, score(channels, h_hat, noise_var_at(setup.snr_db), number))
 
 
@@ -276,84 +252,3 @@ def _entries(setup: Setup, trial: Any, taker: Method) -> Any:
 def _as_variables(metrics: dict[str, Metric], scores: Scores) -> dict[str, Array]:
     values = {name: scores[metric.name] for name, metric in metrics.items()}
     return {n: 10 * jnp.log10(x) if metrics[n].averages_powers else x for n, x in values.items()}
-
-
-def _simulate(
-    drop: GeneratedDrop,
-    setup: Configuration,
-    metrics: tuple[Method, ...],
-    noise_var: Array,
-    trial: Array,
-) -> Scores:
-    if metrics[0].instance.reads == "database":
-        scores = simulate_database(drop, setup, metrics)
-    else:
-        scores = simulate_trials(drop, setup, metrics, noise_var[None], trial[None])
-    return jax.tree.map(lambda x: x[0, 0], scores)
-
-
-def _user_channels(drop: GeneratedDrop, setup: Configuration, whole_slot: bool) -> UserChannels:
-    in_dmrs, in_slot, offsets, neighbours = channels_of(drop, setup, whole_slot)
-    arriving = jax.tree.map(lambda h: with_offsets(setup.link, offsets, h), (in_dmrs, in_slot))
-    by_user = jax.tree.map(lambda h: h.swapaxes(0, 1), (*arriving, neighbours))
-    placed = drop.at_users(setup.users)
-    return UserChannels(placed.position_m, true_scsi(offsets, placed.paths).paths, *by_user)
-
-
-def _check_shape(name: str, array: Array, link: Link, **first_axes: int | None) -> None:
-    last_axes = dict(zip(("subcarrier", "row", "column"), link.channel_shape[1:], strict=True))
-    check_axes(name, array, "", **first_axes, **last_axes)
-
-
-def _sent(setup: Configuration, channels: UserChannels) -> tuple[DropChannels, SentDmrs]:
-    users = setup.link.dmrs.num_users
-    _check_shape("channels.h", channels.h, setup.slot.whole_link, user=users, symbol=None)
-    h, in_slot, neighbours = jax.tree.map(lambda x: x.swapaxes(0, 1), channels[2:])
-    none = Offsets(jnp.zeros(users, h.real.dtype), jnp.ones(users, h.real.dtype))
-    sent = send_dmrs(setup.slot, none, h, neighbours, setup.interference)
-    return DropChannels(h, in_slot, none, neighbours), sent
-
-
-def _send_slot(
-    setup: Configuration, channels: UserChannels, noise_var: Array, seed: Array, trial: Array
-) -> ReceivedDmrs:
-    noise = noise_of(setup.slot, seed, np.int32(0), trial[None])[0]
-    return received_dmrs(setup.slot, _sent(setup, channels)[1], noise_var, noise)
-
-
-def _receive_slot(
-    setup: Configuration, entries: Entries, y: ReceivedDmrs, noise_var: Array
-) -> OccasionEstimates:
-    slot = setup.slot
-    occasions, symbols = slot.layout.dmrs_symbols.shape
-    first_axes = {"occasion": occasions, "polarisation": slot.polarisations, "symbol": symbols}
-    _check_shape("y", y, setup.link, **first_axes)
-    pilot_noise_var = slot.pilot_noise_var(noise_var, setup.interference)
-    return join_polarisations(setup.receiver.estimate(entries, y, pilot_noise_var))
-
-
-def _score_slot(
-    drop: GeneratedDrop,
-    setup: Configuration,
-    metrics: tuple[Method, ...],
-    channels: UserChannels,
-    h_hat: OccasionEstimates,
-    noise_var: Array,
-    trial: Array,
-) -> Scores:
-    through, sent = _sent(setup, channels)
-    link = setup.slot.whole_link
-    _check_shape("h_hat", h_hat, link, occasion=len(sent.clean), user=link.dmrs.num_users)
-    of_data = tuple(metric for metric in metrics if metric.instance.needs_whole_slot)
-    of_dmrs = tuple(metric for metric in metrics if metric not in of_data)
-    scores = score_occasions(setup.slot, of_dmrs, h_hat, sent.truth, noise_var)
-    if of_data:
-        if through.in_slot is None:
-            raise InputError(
-                f"{of_data[0].label} needs h_in_slot; draw the channels with this set-up."
-            )
-        data = score_data(
-            drop, setup, of_data, through, h_hat[None, None], noise_var[None], trial[None]
-        )
-        scores |= jax.tree.map(lambda x: x[0, 0], data)
-    return scores

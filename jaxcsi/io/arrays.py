@@ -49,7 +49,7 @@ def reading(what: str) -> Iterator[None]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Variable:
+class FileVariable:
     """A stored array with the axes that its reader expects. Nothing is read until asked for.
 
     Attributes:
@@ -125,7 +125,7 @@ class Arrays:
 
     def variable(
         self, name: str, axes: Sequence[str] | None = None, *, chosen: bool = False
-    ) -> Variable:
+    ) -> FileVariable:
         """``name`` with the given axes, which are matched by name where the file names them.
 
         MATLAB drops trailing axes of length 1, so those are added or removed as needed. Another
@@ -148,7 +148,7 @@ class Arrays:
             if math.prod(shape[len(axes) :]) != 1:
                 raise InputError(f"{label} has the shape {shape}; it must be ({', '.join(axes)}).")
             shape = (shape + (1,) * len(axes))[: len(axes)]
-        return Variable(label, stored, order, shape)
+        return FileVariable(label, stored, order, shape)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """The shape that the header gives for one of ``names``, as its writer shows it."""

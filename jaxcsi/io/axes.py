@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from jaxcsi.errors import InputError, unknown_name
-from jaxcsi.io.arrays import Variable
+from jaxcsi.io.arrays import FileVariable
 from jaxcsi.io.reading import Reading
 from jaxcsi.paths import PlanarArray
 
@@ -43,7 +43,7 @@ def stated_axes(label: str, stated: Sequence[str], shape: tuple[int, ...]) -> tu
     return names
 
 
-def usual_axes(variable: Variable, first: str, reading: Reading) -> tuple[str, ...]:
+def usual_axes(variable: FileVariable, first: str, reading: Reading) -> tuple[str, ...]:
     """The names that the file gives its axes, or else those of the manual."""
     if named := _named_axes(variable):
         return named
@@ -102,7 +102,7 @@ def _meaning(name: str) -> str | None:
     return name if name in AXES else _ALIASES.get(name)
 
 
-def _named_axes(variable: Variable) -> tuple[str, ...]:
+def _named_axes(variable: FileVariable) -> tuple[str, ...]:
     """A netCDF file's dimensions, of which one may have a name that means nothing here."""
     # A dimension called time or carrier may as well be the positions or the subcarriers.
     clear = (*_USUAL, "antenna", "user_antenna", "complex")
@@ -116,7 +116,7 @@ def _named_axes(variable: Variable) -> tuple[str, ...]:
     return named if {FIRST, "subcarrier"} <= set(named) else ()
 
 
-def _could_be_parts(variable: Variable) -> bool:
+def _could_be_parts(variable: FileVariable) -> bool:
     """Whether the values are real and of either sign, unlike magnitudes."""
     values = variable.head(_PEEKED_ENTRIES)
     return values.dtype.kind in "if" and bool((values < 0).any())

@@ -197,18 +197,18 @@ def _tidy(label: str, channels: ChannelSet) -> ChannelSet:
         raise InputError(f"{label}: every channel is zero; check the program that wrote it.")
     if channels.delay_s is None:
         return channels
-    lit = np.asarray(channels.values.any(axis=tuple(range(4, channels.values.ndim))))
-    used = np.asarray(lit.any(axis=(2, 3), keepdims=True))
-    lit = used if channels.delay_s.shape[2:] == (1, 1) else lit
-    delay_s = np.where(lit, channels.delay_s, 0)
+    has_power = np.asarray(channels.values.any(axis=tuple(range(4, channels.values.ndim))))
+    used = np.asarray(has_power.any(axis=(2, 3), keepdims=True))
+    has_power = used if channels.delay_s.shape[2:] == (1, 1) else has_power
+    delay_s = np.where(has_power, channels.delay_s, 0)
     if not np.isfinite(delay_s).all():
         raise InputError(
             f"{label}: a delay is NaN or infinite, though its path has power; mend it."
         )
     check_delays(label, delay_s)
     # An element that a path misses takes the delay that the path has on the others.
-    count = np.maximum(lit.sum(axis=(2, 3), keepdims=True), 1)
-    delay_s = np.where(lit, delay_s, np.sum(delay_s / count, axis=(2, 3), keepdims=True))
+    count = np.maximum(has_power.sum(axis=(2, 3), keepdims=True), 1)
+    delay_s = np.where(has_power, delay_s, np.sum(delay_s / count, axis=(2, 3), keepdims=True))
     latest = delay_s.max(axis=1, where=used, initial=-np.inf)
     span_s = (latest - delay_s.min(axis=1, where=used, initial=np.inf)).max()
     if span_s > _MAX_DELAY_SPAN_S:

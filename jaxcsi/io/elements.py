@@ -255,8 +255,10 @@ def _strongest(
     values: Complex[np.ndarray, "position tap antenna"],
 ) -> Complex[np.ndarray, "sample antenna"]:
     """The strongest tap at some positions that have one, at unit norm."""
-    lit = np.flatnonzero(values.any(axis=(1, 2)))
-    sample = values[lit[:: max(1, len(lit) // _SAMPLE_POSITIONS)]].astype(np.complex128)
+    with_power = np.flatnonzero(values.any(axis=(1, 2)))
+    sample = values[with_power[:: max(1, len(with_power) // _SAMPLE_POSITIONS)]].astype(
+        np.complex128
+    )
     norm = np.linalg.norm(sample, axis=-1)
     return sample[np.arange(len(sample)), norm.argmax(axis=1)] / norm.max(axis=1)[:, None]
 

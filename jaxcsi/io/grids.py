@@ -1,6 +1,6 @@
 """Arrays over subcarriers and antennas, in whatever order of axes they were saved.
 
-Responses, soundings and slots are all read through a :class:`Grid`.
+Responses, soundings and slots are all read through a :class:`ArrangedArray`.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Complex
 
 from jaxcsi.errors import InputError
-from jaxcsi.io.arrays import Arrays, Variable
+from jaxcsi.io.arrays import Arrays, FileVariable
 from jaxcsi.io.axes import AXES, FIRST, SKIPPED, guess_axes, stated_axes, usual_axes
 from jaxcsi.io.elements import Places, check_grid, grid_from_order, strongest_bins
 from jaxcsi.io.limits import MAX_POSITIONS, MAX_SUBCARRIERS, check_limit
@@ -26,7 +26,7 @@ _FEW_SUBCARRIERS, _LONGEST_LINE = 12, 32
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
-class Grid:
+class ArrangedArray:
     """A stored array with a meaning for each axis. Nothing is read until asked for.
 
     Attributes:
@@ -38,7 +38,7 @@ class Grid:
         places: Where each element is on a flat axis of antennas, once that is settled.
     """
 
-    variable: Variable
+    variable: FileVariable
     saved: tuple[tuple[str, int], ...]
     first: str
     reading: Reading
@@ -71,7 +71,7 @@ class Grid:
             values = np.fft.fftshift(values, axes=1)
         return values.conj() if self.reading.conjugate else values
 
-    def with_elements(self, sample: Values, check: bool = True) -> "Grid":
+    def with_elements(self, sample: Values, check: bool = True) -> "ArrangedArray":
         """The grid with its elements in place, judged from a ``sample`` of arranged entries."""
         label, reading, taps = self.variable.label, self.reading, strongest_bins(sample)
         if self.has("complex") and reading.axes is None and sample.real.min() >= 0:
@@ -125,7 +125,7 @@ class Grid:
 
 def open_grid(
     arrays: Arrays, name: str, first: str, reading: Reading, lengths: tuple[int, ...] = ()
-) -> Grid:
+) -> ArrangedArray:
     """The array ``name``, or the one that the user named, with a header within the limits."""
     name = arrays.main_name(name, reading.variable, any_name=first == FIRST)
     variable = arrays.variable(name, chosen=True)
@@ -148,7 +148,7 @@ def open_grid(
         shape=tuple(variable.shape[n] for n in order),
     )
     saved = tuple(zip(names, shape, strict=True))
-    grid = Grid(
+    grid = ArrangedArray(
         variable=variable,
         saved=saved,
         first=first,
@@ -173,7 +173,7 @@ def open_grid(
     return dataclasses.replace(grid, kept=kept, notes=tuple(notes))
 
 
-def _check_sizes(grid: Grid) -> None:
+def _check_sizes(grid: ArrangedArray) -> None:
     label, lines = grid.variable.label, [grid.size(axis) for axis in ("row", "column", "antenna")]
     with grid.explaining():
         check_limit(label, grid.size(FIRST), MAX_POSITIONS, f"{grid.first}s")

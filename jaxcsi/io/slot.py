@@ -24,7 +24,7 @@ from jaxcsi.io.fields import (
     read_spacing_hz,
     with_fields,
 )
-from jaxcsi.io.grids import Grid, open_grid
+from jaxcsi.io.grids import ArrangedArray, open_grid
 from jaxcsi.io.reading import Reading
 from jaxcsi.io.slot_fields import (
     DATA_FIELDS,
@@ -134,7 +134,7 @@ def save_estimate(
     write_arrays(path, xr.Dataset(variables, attrs={"estimator": estimator, **stamp("estimate")}))
 
 
-def _read_occasions(arrays: Arrays, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+def _read_occasions(arrays: Arrays, grid: ArrangedArray) -> tuple[np.ndarray, np.ndarray]:
     """The rows of ``y`` that hold pilots, in time, and their symbols as (occasion, symbol)."""
     count, label = grid.size(FIRST), arrays.label
     first = arrays.scalar("first_symbol", np.int64) if "first_symbol" in arrays else None
@@ -172,7 +172,7 @@ def _read_occasions(arrays: Arrays, grid: Grid) -> tuple[np.ndarray, np.ndarray]
     return rows if count == len(symbols) else symbols - start, np.array(occasions)
 
 
-def _read_prbs(arrays: Arrays, grid: Grid) -> range:
+def _read_prbs(arrays: Arrays, grid: ArrangedArray) -> range:
     """Which resource blocks of ``y`` to take."""
     total, spare = divmod(grid.size("subcarrier"), SUBCARRIERS_PER_PRB)
     if spare or total > MAX_PRB:

@@ -106,14 +106,14 @@ def _check(arrays: Arrays, reading: Reading, scratch: IO[bytes]) -> CheckedSound
     is_whole = is_finite and size == math.prod(grid.variable.shape[1:])
     power = spool.power if is_whole else powers(arranged)
     check_power(label, power.mean(), noise_var)
-    lit = np.flatnonzero(power)
-    grid = grid.with_elements(arranged(sample_index(lit, size)))
-    band, doubts = check_responses(arrays.label, arranged, lit, position_m)
+    with_power = np.flatnonzero(power)
+    grid = grid.with_elements(arranged(sample_index(with_power, size)))
+    band, doubts = check_responses(arrays.label, arranged, with_power, position_m)
 
     def mended(index: Int[np.ndarray, " chosen"]) -> Values:
         return band.mend(arranged(index))
 
-    shape = mended(lit[:1]).shape
+    shape = mended(with_power[:1]).shape
     return CheckedSoundings(
         label=arrays.label,
         rows=mended,

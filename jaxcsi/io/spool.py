@@ -6,7 +6,7 @@ from typing import IO
 import numpy as np
 from jaxtyping import Complex, Int
 
-from jaxcsi.io.arrays import Variable
+from jaxcsi.io.arrays import FileVariable
 from jaxcsi.io.formats.stored import blocks
 
 _BLOCK_ENTRIES = 2**20
@@ -23,7 +23,7 @@ class Spool:
         power: Each row's mean squared magnitude, which is finite only if all its values are.
     """
 
-    def __init__(self, variable: Variable, scratch: IO[bytes]) -> None:
+    def __init__(self, variable: FileVariable, scratch: IO[bytes]) -> None:
         self._scratch, self._shape = scratch, variable.shape
         self._pieces: list[tuple[int, tuple[range, ...]]] = []
         self.power = np.zeros(variable.shape[0])

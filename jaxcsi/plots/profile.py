@@ -20,8 +20,8 @@ _HIDDEN_SHARE = 1e-3
 def draw_profile(channels: ChannelSet) -> Figure:
     """The mean delay profile of a sample of positions, and delay against angle at one of them."""
     values, array = channels.values, channels.array
-    lit = np.flatnonzero(values.any(axis=tuple(range(1, values.ndim))))
-    index = sample_index(lit, values[0].size)
+    with_power = np.flatnonzero(values.any(axis=tuple(range(1, values.ndim))))
+    index = sample_index(with_power, values[0].size)
     horizontal = array.columns > 1 or array.rows == 1
     # The antennas of the line whose angle is drawn come last.
     sample = np.moveaxis(unit_power(values[index]), 3 if horizontal else 2, -1)

@@ -29,23 +29,23 @@ def checked_channels(label: str, channels: ChannelSet) -> ChannelSet:
     if not all(np.isfinite(each).all() for each in given if each is not None):
         raise InputError(f"{label}: the values or their positions hold NaN or infinite values.")
     values, step = channels.values, channels.user_antennas
-    lit = step * np.flatnonzero(values[::step].any(axis=tuple(range(1, values.ndim))))
-    if not len(lit):
+    with_power = step * np.flatnonzero(values[::step].any(axis=tuple(range(1, values.ndim))))
+    if not len(with_power):
         return channels
     if channels.h is not None:
-        band, doubts = check_responses(label, values.__getitem__, lit, channels.position_m)
+        band, doubts = check_responses(label, values.__getitem__, with_power, channels.position_m)
         channels = dataclasses.replace(channels, h=band.mend(values))
     else:
         assert channels.delay_s is not None
-        gain = values[sample_index(lit)]
+        gain = values[sample_index(with_power)]
         # Plane waves that were given as such, and delays by antenna, explain equal gains.
         is_whole = channels.true_paths is None and channels.delay_s.shape[2:] == (1, 1)
         found = [_real_taps(gain) or (antennas.copied_or_dead(gain) if is_whole else None)]
         if (position_m := channels.position_m) is not None:
             found += [
                 places.degrees(position_m),
-                places.repeats(values.__getitem__, lit, position_m),
-                places.still_taps(values, channels.delay_s, lit, position_m),
+                places.repeats(values.__getitem__, with_power, position_m),
+                places.still_taps(values, channels.delay_s, with_power, position_m),
             ]
         doubts = _warn(label, found)
     return dataclasses.replace(channels, notes=(*channels.notes, *doubts))
@@ -54,7 +54,7 @@ def checked_channels(label: str, channels: ChannelSet) -> ChannelSet:
 def check_responses(
     label: str,
     rows: Rows,
-    lit: Int[np.ndarray, " lit"],
+    with_power: Int[np.ndarray, " with_power"],
     position_m: Float[np.ndarray, "position xyz"] | None,
 ) -> tuple[UsedBand, list[str]]:
     """The band that holds the channels, and the doubts, of which it has warned.
@@ -62,10 +62,10 @@ def check_responses(
     Args:
         label: What messages call the responses.
         rows: Gives the responses at some positions.
-        lit: The positions that have power.
+        with_power: The positions that have power.
         position_m: Where all of them were taken, if that is known.
     """
-    index = sample_index(lit, rows(lit[:1]).size)
+    index = sample_index(with_power, rows(with_power[:1]).size)
     sample = unit_power(rows(index))
     if not sample.imag.any() and np.ptp(sample.real, axis=1).any():
         kind = "magnitudes or powers" if sample.real.min() >= 0 else "real parts or decibels"
@@ -74,7 +74,9 @@ def check_responses(
             "be estimated. Save the complex values; if an axis holds real and imaginary parts, "
             "name it 'complex' in --axes."
         )
-    following = unit_power(rows(lit[np.minimum(np.searchsorted(lit, index) + 1, len(lit) - 1)]))
+    following = unit_power(
+        rows(with_power[np.minimum(np.searchsorted(with_power, index) + 1, len(with_power) - 1)])
+    )
     if wrong := spectrum.impulse_response(sample):
         return UsedBand(sample.shape[1]), _warn(label, [wrong])
     band = find_band(label, sample)
@@ -87,15 +89,15 @@ def check_responses(
         band.describe(),
         antennas.copied_or_dead(sample),
         # Each of these explains what the next would see.
-        spectrum.swapped_axes(sample, following if len(lit) > 1 else None)
+        spectrum.swapped_axes(sample, following if len(with_power) > 1 else None)
         or spectrum.jump(sample, band)
         or spectrum.conjugated(sample),
     ]
     if position_m is not None:
         found += [
             places.degrees(position_m),
-            places.repeats(mended, lit, position_m),
-            places.still_responses(mended, lit, position_m),
+            places.repeats(mended, with_power, position_m),
+            places.still_responses(mended, with_power, position_m),
         ]
     return band, _warn(label, found)
 

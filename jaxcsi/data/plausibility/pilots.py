@@ -139,7 +139,7 @@ def _port_doubts(slot: CheckedSlot) -> list[str]:
     same_time = every.time_code[:, -1:] == every.time_code[:, -1]
     shift = (every.cyclic_shift[:, None] - every.cyclic_shift) % 4
     leak = np.where(same_time, _LEAK_BY_SHIFT[shift], _LEAK_IN_TIME)
-    explained = (leak * (every.group[:, None] == every.group)) @ power
+    explained = (np.where(every.group[:, None] == every.group, leak, 0)) @ power
     explained += _NOISE_MARGIN * noise + _SILENT_SHARE * power.max()
     listed = np.isin(ports, dmrs.ports)
     stray = ~listed & np.isin(every.group, piloted) & (power > np.maximum(explained, noise))

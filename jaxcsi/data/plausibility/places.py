@@ -14,7 +14,7 @@ from jaxcsi.data.plausibility.sample import (
 )
 
 Positions = Float[np.ndarray, "position xyz"]
-Index = Int[np.ndarray, " lit"]
+Index = Int[np.ndarray, " with_power"]
 
 # A tenth of a degree is 11 km, more than any site.
 _WIDEST_SITE_DEG = 0.1
@@ -50,13 +50,15 @@ def degrees(position_m: Positions) -> str | None:
     )
 
 
-def repeats(rows: Rows, lit: Index, position_m: Positions) -> str | None:
+def repeats(rows: Rows, with_power: Index, position_m: Positions) -> str | None:
     """Whether every position comes several times, with channels that are not alike."""
-    _, spot, counts = np.unique(position_m[lit], axis=0, return_inverse=True, return_counts=True)
+    _, spot, counts = np.unique(
+        position_m[with_power], axis=0, return_inverse=True, return_counts=True
+    )
     if len(counts) < 3 or counts.min() != counts.max() or counts[0] == 1:
         return None
-    visits = lit[np.argsort(spot.ravel(), kind="stable")].reshape(len(counts), -1)
-    chosen = visits[sample_index(np.arange(len(visits)), rows(lit[:1]).size)]
+    visits = with_power[np.argsort(spot.ravel(), kind="stable")].reshape(len(counts), -1)
+    chosen = visits[sample_index(np.arange(len(visits)), rows(with_power[:1]).size)]
     first, last = (_beam_powers(rows(index)) for index in chosen.T[[0, -1]])
     gap_db = 10 * np.log10(first.sum(axis=1) / last.sum(axis=1))
     shared = np.minimum(*(p / p.sum(axis=1, keepdims=True) for p in (first, last))).sum(axis=1)
@@ -76,7 +78,7 @@ def repeats(rows: Rows, lit: Index, position_m: Positions) -> str | None:
 def still_taps(
     gain: Complex[np.ndarray, "position tap row column *polarisation"],
     delay_s: Float[np.ndarray, "position tap #row #column"],
-    lit: Index,
+    with_power: Index,
     position_m: Positions,
 ) -> str | None:
     """Whether the strongest paths keep their phases between positions although their delays move.
@@ -84,7 +86,7 @@ def still_taps(
     The first path's alone may: its phase is the reference where delays are normalised.
     """
     turns = []
-    for pair in _neighbours(lit, position_m) if gain.shape[1] > 1 else ():
+    for pair in _neighbours(with_power, position_m) if gain.shape[1] > 1 else ():
         taps = by_antenna(unit_power(gain[pair]))
         strongest = np.argsort(-power_over_antennas(taps), axis=1)[:, :2]
         here, there = np.take_along_axis(taps, strongest[..., None], axis=1)
@@ -100,10 +102,10 @@ def still_taps(
     )
 
 
-def still_responses(rows: Rows, lit: Index, position_m: Positions) -> str | None:
+def still_responses(rows: Rows, with_power: Index, position_m: Positions) -> str | None:
     """Whether the paths after the strongest are the same, phase and all, at other positions."""
     alike = []
-    for pair in _neighbours(lit, position_m, 1):
+    for pair in _neighbours(with_power, position_m, 1):
         responses = by_antenna(unit_power(rows(pair)))
         here, there = (delay_bins(response, len(response)) for response in responses)
         profile = power_over_antennas(here)
@@ -117,16 +119,16 @@ def still_responses(rows: Rows, lit: Index, position_m: Positions) -> str | None
     return f"The paths keep one phase from position to position. {_NO_CARRIER_PHASE}"
 
 
-def _neighbours(lit: Index, position_m: Positions, count: int = _NEIGHBOURS) -> np.ndarray:
+def _neighbours(with_power: Index, position_m: Positions, count: int = _NEIGHBOURS) -> np.ndarray:
     """Pairs of a sampled position and up to ``count`` of the nearest that are not too near."""
-    lit = lit[:_MOST_SEARCHED]
-    chosen = sample_index(lit)
+    with_power = with_power[:_MOST_SEARCHED]
+    chosen = sample_index(with_power)
     with np.errstate(over="ignore"):
-        apart_m, near = KDTree(position_m[lit]).query(position_m[chosen], 4 * _NEIGHBOURS)
+        apart_m, near = KDTree(position_m[with_power]).query(position_m[chosen], 4 * _NEIGHBOURS)
     pairs = {
         (min(one, other), max(one, other))
         for one, distances, others in zip(chosen, apart_m, near, strict=True)
-        for other in lit[others[np.isfinite(distances) & (distances > _APART_M)][:count]]
+        for other in with_power[others[np.isfinite(distances) & (distances > _APART_M)][:count]]
     }
     return np.array(sorted(pairs), int).reshape(-1, 2)
 

@@ -14,10 +14,12 @@ LEAST_SUBCARRIERS = 24
 _TAIL = 16
 
 
-def sample_index(lit: Int[np.ndarray, " lit"], entries_each: int = 1) -> Int[np.ndarray, " sample"]:
-    """Some of the positions ``lit``, spread evenly over them; fewer if each is very large."""
-    count = min(len(lit), _SAMPLE_SIZE, max(1, _SAMPLE_ENTRIES // entries_each))
-    return lit[np.linspace(0, len(lit) - 1, count).astype(int)]
+def sample_index(
+    with_power: Int[np.ndarray, " with_power"], entries_each: int = 1
+) -> Int[np.ndarray, " sample"]:
+    """Some of the positions with power, spread evenly over them; fewer if each is very large."""
+    count = min(len(with_power), _SAMPLE_SIZE, max(1, _SAMPLE_ENTRIES // entries_each))
+    return with_power[np.linspace(0, len(with_power) - 1, count).astype(int)]
 
 
 def unit_power(values: Sample) -> Sample:

@@ -95,7 +95,7 @@ def through_paths(source: ScsiSource, dmrs: Dmrs, y: Received, noise_var: Scalar
         taps = (gains * factors[1].T)[..., None] * factors[2].T[:, None]
         explained = complex_matmul(factors[0], taps.reshape(len(taps), -1))
         rest = blocks._replace(h=blocks.h - explained.reshape(blocks.h.shape))
-        return paths.delay_s, taps + scattered_taps(rest, factors[0] * (paths.power > 0))
+        return paths.delay_s, taps + scattered_taps(rest, jnp.where(paths.power > 0, factors[0], 0))
 
     blocks = block_soundings(dmrs, y, noise_var)
     unit, power = jax.vmap(normalised)(blocks)

@@ -13,7 +13,7 @@ from jaxcsi.errors import InputError, InputWarning
 from jaxcsi.io.arrays import Arrays
 from jaxcsi.io.axes import FIRST
 from jaxcsi.io.fields import count_positions, read_positions, read_spacing_hz
-from jaxcsi.io.grids import Grid, open_grid
+from jaxcsi.io.grids import ArrangedArray, open_grid
 from jaxcsi.io.importers import FORMAT_OPTIONS
 from jaxcsi.io.reading import Reading
 from jaxcsi.link import Link
@@ -65,8 +65,10 @@ def read(arrays: Arrays, reading: Reading) -> ChannelSet:
     is_assumed = reading.axes is None and "subcarrier" not in grid.variable.stored.dims
     if is_assumed and position_m is None and is_resource_grid(h):
         _doubt_resource_grid(grid)
-    lit = h.reshape(len(h), -1).any(axis=1)
-    grid = grid.with_elements(h[sample_index(np.flatnonzero(lit | ~lit.any()), h[0].size)])
+    has_power = h.reshape(len(h), -1).any(axis=1)
+    grid = grid.with_elements(
+        h[sample_index(np.flatnonzero(has_power | ~has_power.any()), h[0].size)]
+    )
     user_antennas = len(h) // count
     return ChannelSet(
         position_m=None if position_m is None else position_m.repeat(user_antennas, axis=0),
@@ -78,7 +80,7 @@ def read(arrays: Arrays, reading: Reading) -> ChannelSet:
     )
 
 
-def _doubt_resource_grid(grid: Grid) -> None:
+def _doubt_resource_grid(grid: ArrangedArray) -> None:
     """Refuse what is surely one slot's grid, and warn of what may be a shorter or longer one."""
     names, shape = zip(*grid.saved, strict=True)
     meant = [*_RESOURCE_GRID[: len(names) - names.count("complex")], *{"complex"} & set(names)]

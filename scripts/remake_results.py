@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jaxcsi
+from jaxcsi.api.required_snr import required_snr
 from scripts import tables
 
 ROOT = Path(__file__).parents[1]
@@ -82,6 +83,12 @@ def draw_overview(out: Path = ROOT / "results" / "overview.png") -> None:
     jaxcsi.plot(shown, out, labels=labels, title="24 users on shared pilots, UMa line of sight")
 
 
+def draw_detectors(out: Path = ROOT / "results" / "uplink-detectors.png") -> None:
+    """The SNR that each estimator needs with each detector, in place of that study's curves."""
+    required, _ = required_snr(jaxcsi.load_result(out.with_suffix(".nc")))
+    jaxcsi.plot(required, out, x="detector", title="24 users with 64QAM")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="only results whose names start with these")
@@ -99,6 +106,7 @@ def main() -> None:
     for run in runs:
         run.result()
     draw_overview()
+    draw_detectors()
     tables.fill()
 
 

@@ -68,7 +68,8 @@ class OpenedSlot(NamedTuple):
         receiver = Receiver(
             link, slot.first_symbols, self.estimator, self.aligns_timing, False, removes_offsets
         )
-        scsi = jax.tree.map(lambda field: np.asarray(field, float)[order], self.scsi)
+        real = jax.dtypes.canonicalize_dtype(float)
+        scsi = jax.tree.map(lambda field: field.take(order, axis=0).astype(real), self.scsi)
         noise_var = float(relative_noise_var(slot.noise_var, slot.power))
         in_order = compiled(Receiver.estimate, receiver)(scsi, slot.by_occasion(dmrs), noise_var)
         h = np.asarray(in_order).take(np.argsort(order), axis=2)
@@ -85,7 +86,7 @@ class OpenedSlot(NamedTuple):
             )
         # A glance at one subcarrier clears nearly every user.
         doubted = ~self.scsi.paths.power.any(axis=1) & ~h[0, 0, :, 0].any(axis=(1, 2))
-        if lost := np.sum(~h[:, :, doubted].any(axis=(0, 1, 3, 4, 5))):
+        if doubted.any() and (lost := np.sum(~h[:, :, doubted].any(axis=(0, 1, 3, 4, 5)))):
             message = f"{self.estimator.label} estimates zero for {lost} of {users} users"
             message += ", who have no stored paths; sound their cells or choose another estimator."
             if lost == users:

@@ -122,7 +122,6 @@ def show(site_file: Path, out: Path | None, cell: int | None, all_cells: bool) -
 def _slot_options(estimator: str) -> Any:
     """What ``estimate`` and ``decode`` share, with this default estimator."""
     options = [
-        click.argument("slot", type=PATH),
         click.option(
             "--database", "site_file", type=PATH, metavar="SITE.nc", help="The site's database."
         ),
@@ -148,6 +147,7 @@ def _how(given: dict[str, Any]) -> tuple[Any, Any]:
 
 
 @click.command()
+@click.argument("slot", type=PATH)
 @click.option("--out", type=PATH, required=True, metavar="H.npz", help="A .npz, .mat or .nc file.")
 @_slot_options("sa-bce")
 def estimate(slot: Path, out: Path, site_file: Path | None, **given: Any) -> None:
@@ -168,6 +168,7 @@ def estimate(slot: Path, out: Path, site_file: Path | None, **given: Any) -> Non
 
 
 @click.command()
+@click.argument("slot", type=PATH)
 @click.option("--out", type=PATH, metavar="BITS.npz", help="A .npz, .mat or .nc file for the bits.")
 @click.option(
     "--detector", default="sic", show_default=True, help="mmse, irc, sic or module:Class."

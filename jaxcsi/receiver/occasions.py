@@ -23,14 +23,14 @@ def with_standard_pilots(dmrs: Dmrs, ports: tuple[int, ...] | None = None) -> Dm
     A slot that is turned to these needs no program of its own.
     """
     # Only the codes of Release 18 on type 1 depend on where the allocation starts.
-    counts_blocks = dmrs.dmrs_type == 1 and (dmrs.cyclic_shift % 2).any()
+    is_odd = dmrs.dmrs_type == 1 and dmrs.start_crb % 2 == 1
     return _kept_dmrs(
         ports=ports or dmrs.ports,
         num_prb=dmrs.num_prb,
         dmrs_type=dmrs.dmrs_type,
         num_symbols=dmrs.num_symbols,
         first_symbol=dmrs.first_symbol,
-        start_crb=dmrs.start_crb % 2 if counts_blocks else 0,
+        start_crb=1 if is_odd and (dmrs.cyclic_shift % 2).any() else 0,
     )
 
 

@@ -103,6 +103,14 @@ def test_without_checks_the_estimate_is_the_same_and_nothing_is_doubted():
     np.testing.assert_array_equal(estimate(slot, estimator="trivial", check=False), checked)
 
 
+def test_a_misspelt_noise_variance_is_named_and_the_noise_measured():
+    rng = np.random.default_rng(7)
+    slot = slot_of(rng, channels(rng, 1), (0,), noise_var=0.1)
+    slot["noise_variance"] = slot.pop("noise_var")
+    with pytest.warns(InputWarning, match="Did you mean noise_var"):
+        assert load_slot(slot, with_positions=False).noise_var == pytest.approx(0.1, rel=0.3)
+
+
 def test_the_reference_captures(shared):
     file, truth = shared("cases/symbol_phase.npz"), np.load(shared("cases/symbol_phase_truth.npy"))
     h = estimate(file, estimator="trivial", fields={"symbol_phase_rad": [0, np.pi / 2]})

@@ -216,7 +216,6 @@ def with_one(values, bad):
         ({"noise_var": -15}, "noise_var is -15"),
         ({"noise_var": [1, 2]}, "noise_var has the shape"),
         ({"noise_var": "low"}, "noise_var is not an array of numbers"),
-        ({"noise_var": None, "noise_variance": 1}, "noise_var is missing.*Rename noise_variance"),
         ({"subcarrier_spacing": 30}, "give it in hertz"),
         ({"subcarrier_spacing": 15e3}, "subcarrier_spacing is 15000 Hz, but the database's"),
         ({"dmrs_type": 3}, "dmrs_type is 3"),

@@ -5,6 +5,7 @@ sequence leaves random phases, whatever the channel. The score below is 1 on ave
 """
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from jaxcsi.dmrs.despread import code_blocks
 from jaxcsi.dmrs.sequence import pilot_grid
 from jaxcsi.errors import InputError
 from jaxcsi.paths import Paths
-from jaxcsi.receiver.occasions import occasion_pilots
+from jaxcsi.receiver.occasions import occasion_pilots, with_standard_pilots
 
 Symbol = Complex[np.ndarray, "subcarrier antenna"]
 
@@ -166,23 +167,30 @@ def port_powers(slot: CheckedSlot, dmrs: Dmrs) -> tuple[Float[np.ndarray, " user
     Returns:
         Those powers and the noise's, as shares of ``slot.power``.
     """
-    blocks, group, pilots = (
-        code_blocks(dmrs),
-        dmrs.group,
-        occasion_pilots(slot.link.dmrs, slot.first_symbols),
-    )
-    y = by_antenna(slot.y).reshape(*pilots.shape, -1)
-    # Each block has the first one's code but for a phase, so one Gram matrix serves a CDM group.
-    code = dmrs.time_code[:, :, None] * dmrs.frequency_code[:, None, blocks[0]]
-    code, power = code.reshape(len(code), -1), np.zeros(dmrs.num_users)
-    for each in set(group.tolist()):
-        where, own = dmrs.dmrs_type * each + dmrs.pilot_offsets[blocks.T], code[group == each]
-        values = np.moveaxis(y[:, :, where] * pilots[:, :, where, None].conj(), 0, 2)
-        values = values.reshape(code.shape[1], -1)
+    pilots = occasion_pilots(slot.link.dmrs, slot.first_symbols)
+    y = by_antenna(slot.y).reshape(*pilots.shape, -1) * pilots.conj()[..., None]
+    power, groups = np.zeros(dmrs.num_users), _group_codes(with_standard_pilots(dmrs))
+    for users, subcarriers, code in groups:
+        values = y[:, :, subcarriers].transpose(1, 2, 0, 3, 4).reshape(code.shape[1], -1)
         gram = values @ values.conj().T / (values.size * len(values) * slot.power)
-        power[group == each] = np.sum((own.conj() @ gram) * own, axis=1).real
-    noise = slot.noise_var / slot.power / code.shape[1]
+        power[users] = ((code.conj() @ gram) * code).real.sum(axis=1)
+    noise = slot.noise_var / slot.power / len(values)
     return np.maximum(power - noise, 0), noise
+
+
+@functools.lru_cache(maxsize=64)
+def _group_codes(dmrs: Dmrs) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each CDM group's users, its subcarriers (pilot, block), and their codes over one block.
+
+    Every block has the first one's code but for a phase, so one Gram matrix serves a group.
+    """
+    blocks, groups = code_blocks(dmrs), []
+    code = dmrs.time_code[:, :, None] * dmrs.frequency_code[:, None, blocks[0]]
+    for group in np.unique(dmrs.group):
+        users = np.flatnonzero(dmrs.group == group)
+        subcarriers = dmrs.dmrs_type * group + dmrs.pilot_offsets[blocks.T]
+        groups.append((users, subcarriers, code[users].reshape(len(users), -1)))
+    return groups
 
 
 def mirrored_directions(slot: CheckedSlot, paths: Paths) -> str | None:

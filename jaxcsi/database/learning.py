@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
-from jaxcsi.database.neighbours import Neighbourhood, vagueness, weighted, widened
+from jaxcsi.database.neighbours import Neighbourhood, faded, vagueness, weighted, widened
 from jaxcsi.link import Band
 from jaxcsi.programs.method import Method, audited
 from jaxcsi.programs.stage import Switch, when
@@ -47,7 +47,9 @@ def learn_entry(
     if source is None:
         return soundings
     scsi = _learn_scsi(source, soundings, band)
-    return scsi if around is None else widened(scsi, *vagueness(soundings, around, band.spacing_hz))
+    if around is None:
+        return scsi
+    return faded(widened(scsi, *vagueness(soundings, around, band.spacing_hz)), around.gap_m[0])
 
 
 def aligned(aligns_soundings: Switch, soundings: Soundings, band: Band) -> Soundings:

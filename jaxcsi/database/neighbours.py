@@ -24,6 +24,10 @@ _MOST_NOVELTY = 0.99
 _DIFFUSE_OF_RESIDUAL, _DIFFUSE_OF_NOVEL = 0.25, 0.1
 # The joint fit gives a path that arrives about all of its power, and one in the noise a tenth.
 _LEAST_CONFIRMED = 0.2
+# Soundings that share a direct path agree on most of their power at any distance, though their
+# clusters do not. So beyond the first distance an entry fades over the second, whatever they say.
+# That is about half of the distance over which the clusters of TR 38.901 are correlated.
+_TRUSTED_M, _FADING_M = 6.0, 20.0
 
 
 class Neighbourhood(NamedTuple):
@@ -130,6 +134,21 @@ def widened(scsi: Scsi, novel: Float[Array, ""], spread_s: Float[Array, ""]) -> 
             dtype
         ),
     )
+
+
+def faded(scsi: Scsi, gap_m: Float[Array, ""]) -> Scsi:
+    """An entry of the same power that tends to no paths as its nearest sounding gets far away."""
+    far = (jnp.maximum(gap_m - _TRUSTED_M, 0) / _FADING_M).astype(scsi.diffuse_power.dtype)
+    drift_s = jnp.minimum(far, 1) * (scsi.paths.delay_s - _strongest_delay_s(scsi))
+    kept = scsi.scaled(jnp.exp(-far))
+    return kept._replace(
+        diffuse_power=kept.diffuse_power - jnp.expm1(-far) * scsi.total_power,
+        delay_jitter_s=amplitude(scsi.delay_jitter_s**2 + drift_s**2),
+    )
+
+
+def _strongest_delay_s(scsi: Scsi) -> Float[Array, ""]:
+    return scsi.paths.delay_s[scsi.paths.power.argmax()]
 
 
 def _without_noise_paths(scsi: Scsi) -> Scsi:

@@ -57,6 +57,8 @@ def test_entries_grow_vaguer_with_distance_and_with_disagreement(street):
     diffuse = scsi.diffuse_power / scsi.total_power
     assert diffuse[0] < diffuse[1] < diffuse[2]
     assert diffuse[3] > 2 * diffuse[4]
+    # The cell from y = 8 m on is 7 m from its nearest sounding: 1 m into the fading of 20 m.
+    assert diffuse[2] == pytest.approx(1 - np.exp(-1 / 20), abs=0.01)
 
 
 def test_the_reach_is_short_where_soundings_share_nothing(street):

@@ -127,7 +127,7 @@ class GeneratedDrop(NamedTuple):
     def responses(self, link: Link, users: Users, symbols: tuple[int, ...]) -> Responses:
         band = band_of(link)
         if not self.scene.may_move:
-            return frequency_responses(band, [self.at_users(users).taps])
+            return frequency_responses(band, (self.at_users(users).taps,))
         if isinstance(self.scene.model, ChannelModel):
             rays = self.at_users(users).rays
             assert rays is not None
@@ -138,12 +138,12 @@ class GeneratedDrop(NamedTuple):
         # Between stages, jax.numpy would compile a program of its own.
         where: Any = np.where if isinstance(moving, bool) else jnp.where
         over_time = for_each(lambda t: self.at_users(users, t).taps, where(moving, times_s, 0))
-        return frequency_responses(band, over_time)
+        return frequency_responses(band, tuple(over_time))
 
     def neighbours(self, link: Link) -> Responses:
         at = Placement(drop_offset=np.int32(NEIGHBOUR_INDEX))
         others = draw_channels(self.scene.at_equal_power(), at, self.seed, self.number)
-        return frequency_responses(band_of(link), [others.taps])
+        return frequency_responses(band_of(link), (others.taps,))
 
     def true_paths(self, users: Users) -> Paths:
         return self.at_users(users).paths
@@ -167,7 +167,7 @@ class GeneratedDrop(NamedTuple):
 
     def _private_cells(self, recipe: DatabaseRecipe, band: Band) -> Entries:
         survey, scene = recipe.survey, self.scene
-        h = frequency_responses(band, [placed.taps for placed in self.at_soundings(survey)])
+        h = frequency_responses(band, tuple(placed.taps for placed in self.at_soundings(survey)))
         if scene.user_antennas > 1:
             h = first_antennas(scene.user_antennas, h)
         number = np.arange(scene.users, dtype=np.int32)
@@ -303,7 +303,7 @@ def sounded_responses(band: Band, user_antennas: int, placed: Taps) -> Array:
 
 @stage
 def frequency_responses(
-    band: Band, placed: list[Taps]
+    band: Band, placed: tuple[Taps, ...]
 ) -> Complex[Array, "placement user subcarrier row column"]:
     """The frequency responses of all users' taps at some placements."""
     response = jax.vmap(lambda x: frequency_response(x, band.num_subcarriers, band.spacing_hz))

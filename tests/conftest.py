@@ -1,4 +1,5 @@
 import collections
+import gc
 import os
 from pathlib import Path
 
@@ -10,8 +11,15 @@ from jaxcsi.run.graph import Graph
 from jaxcsi.run.threads import managed_threads, size_pool
 from tests.tiny import QUICK, TINY
 
-# The tests' small programs take far longer to compile than to run, and this saves 40 % of that.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+# The tests' small programs take far longer to trace and compile than to run. These settings save
+# about half of that: no optimising, no source locations, and seldom a collection of garbage.
+QUICK_COMPILING = (
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1 "
+)
+os.environ["XLA_FLAGS"] = QUICK_COMPILING + os.environ.get("XLA_FLAGS", "")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 1000)
 # Tests already run side by side, and programs for one device compile sooner.
 jax.config.update("jax_num_cpu_devices", 1)
 size_pool()  # before any test module starts JAX

@@ -1,12 +1,14 @@
 import collections
 import gc
 import os
+import time
 from pathlib import Path
 
 import jax
 import pytest
 
 from jaxcsi.api import studies
+from jaxcsi.run import compiled as kept_programs
 from jaxcsi.run.graph import Graph
 from jaxcsi.run.threads import managed_threads, size_pool
 from tests.tiny import QUICK, TINY
@@ -23,6 +25,7 @@ gc.set_threshold(200_000, 50, 1000)
 # Tests already run side by side, and programs for one device compile sooner.
 jax.config.update("jax_num_cpu_devices", 1)
 size_pool()  # before any test module starts JAX
+MAPS = Path("/proc/self/maps")
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -31,6 +34,18 @@ def threads():
     """The threads of the commands, also for tests that compile the pure functions themselves."""
     with managed_threads():
         yield
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Forget all compiled programs before they use up the 65,530 memory maps that Linux allows."""
+    start = time.monotonic()
+    yield
+    has_compiled = time.monotonic() - start > 0.5
+    if has_compiled and MAPS.exists() and MAPS.read_bytes().count(b"\n") > 35_000:
+        kept_programs._compiled.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

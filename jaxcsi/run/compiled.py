@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 
 # What tracing raises when a method uses a traced option in an `if` or in NumPy.
 NEEDS_CONSTANTS = TypeError, jax.errors.NonConcreteBooleanIndexError
-# For later runs in one process: enough for the largest shipped study, and yet a bound on memory.
+# Enough for the largest shipped study. Each takes memory maps, of which Linux allows only 65,530.
 _KEPT_PROGRAMS = 256
 _BY_DROP = PartitionSpec("drop")
 _compiled: collections.OrderedDict[Hashable, Callable[..., Any]] = collections.OrderedDict()
@@ -110,8 +110,8 @@ def on_devices(program: Program, name: str, devices: tuple[Any, ...]) -> Callabl
             by_drop = jax.device_put(by_drop, NamedSharding(_mesh(devices), _BY_DROP))
         return jitted(shared, by_drop)
 
-    # A callback is a Python object that the digest cannot see, so such a program is not shared.
-    jitted = build() if program.is_opaque else _kept((program.digest, devices), build)
+    # A callback is a Python object that the digest cannot see, so its program equals only itself.
+    jitted = _kept((program if program.is_opaque else program.digest, devices), build)
     return run
 
 

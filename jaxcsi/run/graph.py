@@ -95,9 +95,7 @@ class Graph:
     def run_stage(self, stage: TracedStage, shared: list[Any], by_drop: list[Any]) -> list[Any]:
         """Do the work of one node."""
         devices = tuple(local_devices()[: self.batch.devices])
-        if stage.program not in self.traces.compiled:
-            self.traces.compiled[stage.program] = on_devices(stage.program, stage.name, devices)
-        return self.traces.compiled[stage.program](shared, by_drop)
+        return on_devices(stage.program, stage.name, devices)(shared, by_drop)
 
     def _call(self, function: Callable[..., Any], arguments: Any) -> Any:
         # Most calls are repeats, and hashing their arguments is far quicker than flattening them.

@@ -45,15 +45,10 @@ class TracedStage(NamedTuple):
 
 
 class Traces:
-    """The traced stages of one run, for one batch. They are never used in another run.
-
-    Attributes:
-        compiled: Every program that the run has compiled, however few the process keeps afterwards.
-    """
+    """The traced stages of one run, for one batch. They are never used in another run."""
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self._audit = batch, Audit()
-        self.compiled: dict[Program, Callable[..., Any]] = {}
         self._stages: dict[Hashable, TracedStage | None] = {}
 
     def of(self, function: Callable[..., Any], arguments: Any) -> tuple[TracedStage, list[Any]]:
